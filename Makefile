@@ -1,0 +1,39 @@
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+# Containers run as root, which Open MPI refuses unless told twice.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+
+.PHONY: setup setup-dev demo lint test test-long test-install bench figures
+
+setup:
+	scripts/setup.sh
+
+setup-dev:
+	scripts/setup.sh --dev
+
+demo: setup
+	mpirun --oversubscribe -n 2 $(BIN)/parsim run eco-epidemic/example-2 -o runs/demo --overwrite
+	$(BIN)/parsim plot runs/demo
+
+lint: setup-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-long: setup-dev
+	$(BIN)/pytest -q -m long
+
+test-install: setup-dev
+	scripts/test-install.sh
+
+bench: setup
+	benchmarks/install-peers.sh
+	$(BIN)/python benchmarks/compare.py
+
+figures: setup
+	for script in postprocess/[a-z]*.py; do $(BIN)/python $$script $(FLAGS) || exit; done

@@ -1,0 +1,38 @@
+"""Reaction, diffusion and advection for spatial ecology and epidemiology, in parallel."""
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+from parsim.errors import InputError, ParsimError, RunError
+
+if TYPE_CHECKING:
+    from parsim.analysis.report import analyse
+    from parsim.case.build import load
+    from parsim.simulation.runs import resume, run
+    from parsim.storage.dataset import open
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "ParsimError", "RunError", "analyse", "load", "open", "resume", "run"]
+
+# Ranks already fill the cores. BLAS libraries read this when NumPy is first imported.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# Imported on first use, so that analysis and plotting work without MPI.
+_HOMES = {
+    "analyse": "analysis.report",
+    "load": "case.build",
+    "open": "storage.dataset",
+    "resume": "simulation.runs",
+    "run": "simulation.runs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'parsim' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"parsim.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,220 @@
+"""Assembling a `Case` from its raw tables."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from parsim import limits
+from parsim.case import schema, source, support
+from parsim.case.equations import read_habitat, read_new_infections, read_species
+from parsim.case.model import Case, Domain, MapFile, Method, Output, Time
+from parsim.case.namespace import Namespace
+from parsim.case.source import Settings, Source
+from parsim.errors import suggestion
+
+CaseLike = Case | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load(case: CaseLike, settings: Settings = ()) -> Case:
+    """Reads and validates a case.
+
+    `case` is a path, a bundled name, a dict laid out like a case file, or a `Case`.
+    `settings` overrides keys: {"parameters.beta": 46}, or ["parameters.beta=46"].
+    """
+    if isinstance(case, Case):
+        raw = case.source
+    elif isinstance(case, Mapping):
+        raw = source.from_table(case)
+    else:
+        raw = source.read(os.fspath(case))
+    return _build(raw.overridden(settings))
+
+
+def _build(raw: Source) -> Case:
+    schema.check_keys(raw)
+    if not raw.get(("species",)):
+        raise raw.error(("species",), "there are none. Add a table such as [species.u].")
+    _expand_start(raw)
+    names = Namespace(raw)
+    domain = _domain(raw, names)
+    time = _time(raw, names)
+    case = Case(
+        title=schema.text(raw, ("title",), Path(raw.name).stem),
+        seed=_whole(raw, names, ("seed",), raw.get(("seed",), 0), least=0),
+        parameters=MappingProxyType(names.parameters),
+        species=read_species(raw, names),
+        kernels=tuple(names.kernel(name) for name in raw.get(("kernels",), {})),
+        maps=tuple(_map_file(raw, names, name) for name in raw.get(("maps",), {})),
+        domain=domain,
+        time=time,
+        method=_method(raw, names),
+        output=_output(raw, names, time.end),
+        new_infections=MappingProxyType(read_new_infections(raw, names)),
+        source=raw,
+        notes=_unused_parameters(raw, names),
+    )
+    support.check(case)
+    return case
+
+
+def _expand_start(raw: Source) -> None:
+    """Rewrites `start_from` as one map and one initial value per species."""
+    if not (text := schema.text(raw, ("start_from",))):
+        return
+    path = Path(text)
+    if path.is_dir():
+        path = max(path.glob("snapshots/[0-9]*.h5"), default=path)
+    if not path.is_file():
+        raise raw.error(("start_from",), f"{path} is neither a snapshot nor a run. Check the path.")
+    del raw.table["start_from"]
+    for name, species in raw.table["species"].items():
+        species["initial"] = f"start_{name}"
+        entry = {"file": str(path), "variable": name, "resample": "linear"}
+        raw.table.setdefault("maps", {})[f"start_{name}"] = entry
+
+
+def _whole(raw: Source, names: Namespace, key: tuple[str, ...], given: Any, least: int) -> int:
+    value = given if type(given) is int else names.constant(key, given)
+    if not least <= value < 2**63 or abs(value - round(value)) > 1e-9:
+        raise raw.error(key, f"this is {value}. Give a whole number from {least} up.")
+    return round(value)
+
+
+def _domain(raw: Source, names: Namespace) -> Domain:
+    axes = "xyz"[: names.scope.ndim]
+    bounds = tuple(_interval(raw, names, axis) for axis in axes)
+    key = ("domain", "cells")
+    cells = raw.get(key)
+    cells = cells if isinstance(cells, list) else [cells] * len(axes)
+    if len(cells) != len(axes):
+        raise raw.error(key, f"the domain is {len(axes)}D. Give one count, or one per axis.")
+    counts = tuple(_whole(raw, names, key, count, least=1) for count in cells)
+    if math.prod(counts) > limits.CELLS:
+        raise raw.error(key, f"over {limits.CELLS:.0e} cells cannot fit in memory. Use fewer.")
+    key = ("domain", "boundary")
+    by_axis = isinstance(raw.get(key), dict)
+    for axis in raw.get(key) if by_axis else ():
+        if axis not in tuple(axes):
+            raise raw.error((*key, axis), f"unknown axis. Use {', '.join(axes)}.")
+    return Domain(
+        bounds=bounds,
+        cells=counts,
+        boundary=tuple(
+            schema.choice(raw, (*key, axis) if by_axis else key, schema.BOUNDARIES) for axis in axes
+        ),
+        nodes=schema.choice(raw, ("domain", "points"), ("centres", "nodes", "centers")) == "nodes",
+        garvie_corners=schema.choice(raw, ("domain", "corners"), ("mirror", "garvie")) == "garvie",
+        habitat=read_habitat(raw, names),
+    )
+
+
+def _interval(raw: Source, names: Namespace, axis: str) -> tuple[float, float]:
+    key = ("domain", axis)
+    ends = raw.get(key)
+    if not isinstance(ends, list) or len(ends) != 2:
+        raise raw.error(key, f"give the two ends of the axis, as in {axis} = [0, 100].")
+    low, high = (names.constant(key, end) for end in ends)
+    if not 1e-100 < high - low < 1e100:
+        raise raw.error(key, f"the axis runs from {low:g} to {high:g}. Put the lower end first.")
+    return low, high
+
+
+def _time(raw: Source, names: Namespace) -> Time:
+    end = names.constant(("time", "end"))
+    if end < 0:
+        raise raw.error(("time", "end"), "runs start at t = 0. Give a positive end.")
+    key = ("time", "dt")
+    dt = None if raw.get(key, "auto") == "auto" else names.positive(key)
+    if dt and end / dt > limits.STEPS:
+        raise raw.error(key, f"this needs over {limits.STEPS:.0e} steps. Use a larger one.")
+    scheme = schema.choice(raw, ("time", "scheme"), schema.SCHEMES)
+    return Time(end, dt, scheme, _tolerance(raw, names, "time", 1e-4))
+
+
+def _tolerance(raw: Source, names: Namespace, table: str, default: float) -> float:
+    key = (table, "tolerance")
+    value = names.positive(key, raw.get(key, default))
+    if not 1e-15 <= value < 1:
+        raise raw.error(key, "this is a relative error. Give a number from 1e-15 to below 1.")
+    return value
+
+
+def _method(raw: Source, names: Namespace) -> Method:
+    key = ("method", "splitting_speed")
+    return Method(
+        laplacian_order=schema.choice(raw, ("method", "laplacian_order"), (2, 4)),
+        solver=schema.choice(raw, ("method", "solver"), ("auto", "transform", "petsc")),
+        tolerance=_tolerance(raw, names, "method", 1e-12),
+        petsc_options=schema.text(raw, ("method", "petsc_options")),
+        splitting_speed=0.0 if raw.get(key, "auto") == "auto" else names.positive(key),
+        positivity=schema.choice(raw, ("method", "positivity"), (True, False)),
+    )
+
+
+def _output(raw: Source, names: Namespace, end: float) -> Output:
+    def interval(name: str) -> float | None:
+        key = ("output", name)
+        if raw.get(key) is None:
+            return None
+        value = names.positive(key)
+        if end / value > limits.OUTPUT_TIMES:
+            raise raw.error(key, f"this gives over {limits.OUTPUT_TIMES} outputs. Make it larger.")
+        return value
+
+    key = ("output", "times")
+    listed = raw.get(key, [])
+    times = [
+        names.constant(key, time) for time in (listed if isinstance(listed, list) else [listed])
+    ]
+    if min(times, default=0) < 0:
+        raise raw.error(key, "runs start at t = 0. Remove the negative times.")
+    key = ("output", "checkpoint_minutes")
+    return Output(
+        every=interval("every"),
+        times=tuple(sorted(set(times))),
+        totals_every=interval("totals_every"),
+        checkpoint_every=interval("checkpoint_every"),
+        checkpoint_minutes=names.positive(key, raw.get(key, 5)),
+    )
+
+
+def _map_file(raw: Source, names: Namespace, name: str) -> MapFile:
+    at = ("maps", name)
+    if not (file := schema.text(raw, (*at, "file"))):
+        raise raw.error(at, f'the path is missing. Write {name} = "path/to/file".')
+    if not os.path.isfile(file):
+        folder, base = os.path.split(file)
+        hint = suggestion(base, os.listdir(folder) if os.access(f"{folder}/.", os.R_OK) else [])
+        raise raw.error(at, f"there is no file {file}. {hint or 'Paths start from the case file.'}")
+    nodata, fill = (
+        None if raw.get((*at, key)) is None else names.constant((*at, key))
+        for key in ("nodata", "fill")
+    )
+    return MapFile(
+        name=name,
+        path=Path(file),
+        variable=schema.text(raw, (*at, "variable")),
+        nodata=nodata,
+        fill=fill,
+        resample=schema.choice(raw, (*at, "resample"), ("auto", "linear", "nearest")),
+        orientation=schema.choice(raw, (*at, "orientation"), ("auto", "north-up", "xy")),
+        own_extent=schema.choice(raw, (*at, "extent"), ("domain", "file")) == "file",
+    )
+
+
+def _unused_parameters(raw: Source, names: Namespace) -> tuple[str, ...]:
+    """Notes on unused parameters. One that a setting made up is a misspelling, and an error."""
+    for key in sorted(raw.added_by_settings):
+        if (
+            len(key) == 2
+            and key[0] in ("parameters", "definitions")
+            and key[1] not in names.scope.used
+        ):
+            others = [name for name in raw.get(key[:1]) if name != key[1]]
+            hint = suggestion(key[1], others, "It has") or "Check the name."
+            raise raw.error(key, f"the case has no such name. {hint}")
+    unused = [name for name in raw.get(("parameters",), {}) if name not in names.scope.used]
+    return tuple(f"parameters.{name} is not used in any expression." for name in unused)

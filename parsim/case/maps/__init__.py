@@ -1,0 +1,1 @@
+"""Maps: fields read from files, and resampled to the grid."""

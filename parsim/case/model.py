@@ -1,0 +1,196 @@
+"""A validated case, as immutable data."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from sympy import Expr
+
+from parsim.case import symbols as sym
+from parsim.case.evaluate import evaluate
+from parsim.case.source import Source
+from parsim.case.tomlfile import Key
+from parsim.errors import InputError
+
+Array = NDArray[np.float64]
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Species:
+    name: str
+    reaction: Expr  # with old(...) still marked
+    diffusion: tuple[Expr, ...]  # this species' row of the matrix
+    velocity: tuple[Expr, ...]  # empty if it is not carried
+    initial: Expr
+    boundary_value: float
+    noise: Expr
+    noise_per_cell: bool
+
+
+@dataclass(frozen=True)
+class Domain:
+    bounds: tuple[tuple[float, float], ...]
+    cells: tuple[int, ...]
+    boundary: tuple[str, ...]
+    nodes: bool = False
+    garvie_corners: bool = False
+    habitat: Expr | None = None
+
+    @property
+    def ndim(self) -> int:
+        return len(self.cells)
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        return tuple(high - low for low, high in self.bounds)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(length / n for length, n in zip(self.lengths, self.cells, strict=True))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Points per axis. On a periodic axis the last node is the first, and is left out."""
+        return tuple(n + self.has_wall_nodes(axis) for axis, n in enumerate(self.cells))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def has_wall_nodes(self, axis: int) -> bool:
+        return self.nodes and self.boundary[axis] != "periodic"
+
+    def coordinates(self, axis: int, part: slice = slice(None)) -> Array:
+        index = np.arange(*part.indices(self.shape[axis])) + (0.0 if self.nodes else 0.5)
+        return self.bounds[axis][0] + index * self.lengths[axis] / self.cells[axis]
+
+    def widths(self, axis: int) -> Array:
+        """The share of a whole cell that each point along an axis stands for."""
+        widths = np.ones(self.shape[axis])
+        if self.has_wall_nodes(axis):
+            widths[[0, -1]] = 0.5
+        return widths
+
+
+@dataclass(frozen=True)
+class Time:
+    end: float
+    dt: float | None  # None: chosen by error control
+    scheme: str
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Method:
+    laplacian_order: int
+    solver: str
+    tolerance: float
+    petsc_options: str
+    splitting_speed: float
+    positivity: bool
+
+
+@dataclass(frozen=True)
+class Output:
+    every: float | None
+    times: tuple[float, ...]
+    totals_every: float | None
+    checkpoint_every: float | None
+    checkpoint_minutes: float
+
+
+@dataclass(frozen=True)
+class MapFile:
+    name: str
+    path: Path
+    variable: str
+    nodata: float | None
+    fill: float | None
+    resample: str
+    orientation: str
+    own_extent: bool
+
+
+@dataclass(frozen=True, repr=False)
+class Case:
+    """A model with its domain, method and outputs. `parsim.load` makes one."""
+
+    title: str
+    seed: int
+    parameters: Mapping[str, float]  # in the order of their symbols
+    species: tuple[Species, ...]
+    kernels: tuple[Expr, ...]
+    maps: tuple[MapFile, ...]
+    domain: Domain
+    time: Time
+    method: Method
+    output: Output
+    new_infections: Mapping[int, Expr]  # by infected species
+    source: Source = field(compare=False)
+    notes: tuple[str, ...] = field(compare=False, default=())
+
+    def __repr__(self) -> str:
+        return f"<Case {self.title!r}: {', '.join(self.names)} on {self.domain.shape} points>"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(species.name for species in self.species)
+
+    @cached_property
+    def parameter_values(self) -> dict[Expr, float]:
+        return {sym.parameter(i): value for i, value in enumerate(self.parameters.values())}
+
+    def value(self, constant: Expr) -> float:
+        return float(evaluate(constant, self.parameter_values))
+
+    def error(self, key: str, problem: str) -> InputError:
+        return self.source.error(tuple(key.split(".")), problem)
+
+    def terms(self) -> Iterator[tuple[Key, Expr]]:
+        """Every expression in the equations, with its key."""
+        for species in self.species:
+            at = ("species", species.name)
+            yield (*at, "reaction"), species.reaction
+            yield (*at, "noise"), species.noise
+            yield from (((*at, "diffusion"), entry) for entry in species.diffusion)
+            yield from (((*at, "velocity"), component) for component in species.velocity)
+
+    @cached_property
+    def diffusion_groups(self) -> tuple[tuple[int, ...], ...]:
+        """The diffusing species, grouped so that cross-diffusion acts only within a group."""
+        groups: list[set[int]] = []
+        for i, species in enumerate(self.species):
+            if linked := {j for j, entry in enumerate(species.diffusion) if entry != 0}:
+                touching = [group for group in groups if group & (linked | {i})]
+                groups = [group for group in groups if group not in touching]
+                groups.append(linked.union({i}, *touching))
+        return tuple(sorted(tuple(sorted(group)) for group in groups))
+
+    def diffusivities(self, group: tuple[int, ...]) -> list[Expr]:
+        return [self.species[i].diffusion[j] for i in group for j in group]
+
+    @property
+    def diffusivity_changes(self) -> bool:
+        return any(sym.varies_in_time(d) for species in self.species for d in species.diffusion)
+
+    def diffusion_matrix(self, group: tuple[int, ...]) -> Array | None:
+        """The group's block of D, or None if it is not constant."""
+        entries = self.diffusivities(group)
+        if not all(map(sym.is_constant, entries)):
+            return None
+        return np.reshape([self.value(entry) for entry in entries], (len(group), len(group)))
+
+    def free_name(self, name: str) -> str:
+        """The name for an axis, time or habitat in output, where a species may have taken it."""
+        while name in self.names:
+            name += "_"
+        return name
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple(self.free_name(axis) for axis in "xyz"[: self.domain.ndim])

@@ -1,0 +1,64 @@
+"""A case with its defaults written out, and the comparison of two such cases."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
+from typing import Any
+
+from parsim.case.model import Case
+
+_MAY_CHANGE = (
+    "title",
+    "output",
+    "analysis",
+    "time.end",
+    "time.tolerance",
+    "method.tolerance",
+    "method.petsc_options",
+)
+
+
+def resolved_table(case: Case) -> dict[str, Any]:
+    """With the defaults in the file, a later release cannot change a run by changing one."""
+    table = {"title": case.title, "seed": case.seed, **copy.deepcopy(case.source.table)}
+    method = case.method
+    defaults: dict[str, dict[str, Any]] = {
+        "domain": {"boundary": "zero-flux", "points": "centres", "corners": "mirror"},
+        "time": {"dt": "auto", "scheme": case.time.scheme, "tolerance": case.time.tolerance},
+        "method": {
+            "laplacian_order": method.laplacian_order,
+            "solver": method.solver,
+            "tolerance": method.tolerance,
+            "splitting_speed": "auto",
+            "positivity": method.positivity,
+        },
+    }
+    for name, values in defaults.items():
+        table[name] = {**values, **table.get(name, {})}
+    return table
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif prefix.startswith("maps.") and name == "file":
+            yield prefix + name, PurePath(value).name  # the folder may have moved
+        else:
+            yield prefix + name, value
+
+
+def identity(case: Case) -> dict[str, Any]:
+    """The dotted keys that a saved state depends on."""
+    # A multistep history is tied to its step size; a one-step scheme has none.
+    free = _MAY_CHANGE + (() if "adams" in case.time.scheme else ("time.dt",))
+    keys = {
+        key: value
+        for key, value in _flattened(resolved_table(case))
+        if key not in free and key.partition(".")[0] not in free
+    }
+    return {**keys, "species": list(case.names)}
+
+
+def first_difference(before: Mapping[str, Any], after: Mapping[str, Any]) -> str | None:
+    return next((key for key in {**after, **before} if before.get(key) != after.get(key)), None)

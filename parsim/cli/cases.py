@@ -1,0 +1,77 @@
+"""parsim cases, parsim new, parsim check."""
+
+import argparse
+import json
+import shlex
+from pathlib import Path
+
+from parsim.cli import options
+from parsim.errors import InputError
+
+
+def register(commands: options.Commands) -> None:
+    listing = options.command(commands, "cases", _cases, "List the bundled cases, or print one.")
+    listing.add_argument(
+        "name", nargs="?", metavar="NAME", help="the case to print, or a folder to list"
+    )
+    new = options.command(commands, "new", _new, "Write a case file to start from.")
+    new.add_argument("file", nargs="?", default="model.toml", metavar="FILE")
+    new.add_argument(
+        "--from", dest="base", metavar="CASE", help="write this case out in full instead"
+    )
+    check = options.command(commands, "check", _check, "Validate a case and estimate its memory.")
+    options.add_case(check)
+    check.add_argument("--ranks", type=options.count, default=1, help="the rank count to plan for")
+
+
+def _cases(given: argparse.Namespace) -> None:
+    from parsim.case import bundled, source
+
+    names = [
+        name
+        for name in bundled.names()
+        if not given.name or name.startswith(f"{given.name.rstrip('/')}/")
+    ]
+    if not names:
+        print(bundled.locate(given.name).read_text(encoding="utf-8", errors="replace"), end="")
+    for name in names:
+        print(f"{name:<{max(map(len, names))}}  {source.read(name).table['title']}")
+
+
+def _new(given: argparse.Namespace) -> None:
+    import tomli_w
+
+    from parsim.case import build, bundled
+    from parsim.storage import files
+
+    path = Path(given.file if given.file.endswith(".toml") else f"{given.file}.toml")
+    if given.base:
+        header = f"# Written out from {json.dumps(given.base)}.\n"
+        text = header + tomli_w.dumps(build.load(given.base).source.table)
+    else:
+        text = (bundled.ROOT / "starter.toml").read_text(encoding="utf-8")
+    with files.writing(path):
+        if path.exists():
+            raise InputError(f"{path}: this file exists. Choose another name.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+    files.write_text(path, text)
+    print(f"wrote {path}. Try it with: parsim run {shlex.quote(str(path))} -o out")
+
+
+def _check(given: argparse.Namespace) -> None:
+    from parsim.analysis.resolution import grid_warnings
+    from parsim.grid.sampler import check_start
+    from parsim.simulation import memory, summary
+
+    case = options.load_case(given)
+    memory.check_fits(case, given.ranks, ranks_here=1)
+    notes = [*case.notes, *check_start(case), *grid_warnings(case)]
+    print(f"{given.case}: {case.title}", *summary.describe(case), sep="\n")
+    print(
+        f"memory: about {memory.readable(memory.bytes_per_rank(case, given.ranks))} per rank on "
+        f"{given.ranks} ({memory.bytes_per_cell(case, given.ranks):.0f} bytes a cell)"
+    )
+    print(f"disk: {memory.readable(8 * len(case.species) * case.domain.size)} per snapshot")
+    for note in notes:
+        print(f"warning: {note}")
+    print("the case is valid")

@@ -1,0 +1,59 @@
+"""The `parsim` command."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+
+import parsim
+from parsim.cli import analysis, cases, cluster, doctor, figures, running
+from parsim.cli.options import Parser
+from parsim.errors import ParsimError
+
+
+def _is_first_rank() -> bool:
+    """From the launcher's variables, since most commands never start MPI."""
+    return all(
+        os.environ.get(name, "0") == "0"
+        for name in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+    )
+
+
+def _parser() -> Parser:
+    parser = Parser(prog="parsim", description=parsim.__doc__)
+    parser.add_argument("--version", action="version", version=f"parsim {parsim.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for module in (running, cases, doctor, figures, analysis, cluster):
+        module.register(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    speaks, parser = _is_first_rank(), _parser()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with redirect_stdout(sys.stdout if speaks else io.StringIO()):
+            arguments = parser.parse_args(argv)
+            if "action" not in arguments:
+                parser.print_help()
+            elif speaks or arguments.parallel:
+                return arguments.action(arguments) or 0
+        return 0
+    except ParsimError as error:
+        message, code = str(error), error.exit_code
+    except MemoryError:
+        message, code = (
+            "out of memory. Use fewer cells or more nodes; `parsim check` gives the need.",
+            1,
+        )
+    except KeyboardInterrupt:
+        message, code = "interrupted.", 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    if speaks:
+        print(f"error: {message}", file=sys.stderr, flush=True)
+    # Before MPI starts, a failing rank would have mpirun kill the first one in mid-sentence.
+    return code if speaks or "mpi4py.MPI" in sys.modules else 0

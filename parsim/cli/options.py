@@ -1,0 +1,79 @@
+"""Flags that several commands share."""
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from parsim.errors import InputError
+
+if TYPE_CHECKING:
+    from parsim.case.model import Case
+
+STOPPED_EARLY = 75
+Commands = Any  # what add_subparsers returns
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def command(
+    commands: Commands,
+    name: str,
+    action: Callable[[argparse.Namespace], int | None],
+    summary: str,
+    parallel: bool = False,
+) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary)
+    parser.set_defaults(action=action, parallel=parallel)
+    return parser
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        dest="settings",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key, as in parameters.beta=46; may be repeated",
+    )
+
+
+def add_case(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", metavar="CASE", help="a case file, or the name of a bundled case")
+    add_settings(parser)
+
+
+def load_case(arguments: argparse.Namespace) -> "Case":
+    from parsim.case.build import load
+
+    return load(arguments.case, arguments.settings)
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 10**7:
+        raise argparse.ArgumentTypeError(f"give a positive whole number, not '{text}'")
+    return int(text)
+
+
+def words(text: str) -> list[str]:
+    """Splits at commas outside brackets, so that an item may be an expression or a list."""
+    items, depth = [""], 0
+    for character in text:
+        depth += (character in "([{") - (character in ")]}")
+        if character == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += character
+    return [item.strip() for item in items if item.strip()]
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give numbers with commas between, not '{text}'"
+        ) from None

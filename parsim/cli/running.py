@@ -1,0 +1,51 @@
+"""parsim run, parsim resume."""
+
+import argparse
+
+import parsim
+from parsim.cli import options
+from parsim.simulation.stopping import listening
+
+
+def register(commands: options.Commands) -> None:
+    run = options.command(commands, "run", _run, "Run a case.", parallel=True)
+    options.add_case(run)
+    run.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the run")
+    run.add_argument("--overwrite", action="store_true", help="replace a run that is in DIR")
+    resume = options.command(
+        commands, "resume", _resume, "Continue a run from its checkpoint.", parallel=True
+    )
+    resume.add_argument("folder", metavar="DIR")
+    options.add_settings(resume)
+    for parser in (run, resume):
+        parser.add_argument(
+            "--walltime", metavar="H:MM:SS", help="checkpoint and exit 75 before this"
+        )
+        parser.add_argument("--profile", action="store_true", help="report where the time went")
+        parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _run(given: argparse.Namespace) -> int:
+    with listening():  # before the slow imports, so that an early warning does not kill the run
+        outcome = parsim.run(
+            given.case,
+            given.output,
+            given.settings,
+            overwrite=given.overwrite,
+            walltime=given.walltime,
+            profile=given.profile,
+            quiet=given.quiet,
+        )
+    return 0 if outcome.finished else options.STOPPED_EARLY
+
+
+def _resume(given: argparse.Namespace) -> int:
+    with listening():
+        outcome = parsim.resume(
+            given.folder,
+            given.settings,
+            walltime=given.walltime,
+            profile=given.profile,
+            quiet=given.quiet,
+        )
+    return 0 if outcome.finished else options.STOPPED_EARLY

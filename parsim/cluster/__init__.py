@@ -1,0 +1,1 @@
+"""Many runs and big runs: sweeps, and SLURM job scripts."""

@@ -1,0 +1,1 @@
+"""The grid across ranks: pencils, halos, transforms and fields."""

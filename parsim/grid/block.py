@@ -1,0 +1,77 @@
+"""One rank's share of the grid."""
+
+import math
+from contextlib import ExitStack
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py_fft.pencil import Pencil, Subcomm
+
+from parsim.case.model import Array, Domain, Region
+from parsim.grid.collective import Comm
+from parsim.grid.timer import Timer
+
+
+class Block:
+    """Fields are flat arrays over `region`, in C order. The last axis is never split.
+
+    A transform passes through one layout per axis, in which that axis is whole. `regions[axis]` is
+    this rank's part in that layout, and `transfers[axis]` leads to it from `axis + 1`.
+    """
+
+    def __init__(
+        self, domain: Domain, comm: Comm, split: tuple[int, ...], cleanup: ExitStack
+    ) -> None:
+        self.domain, self.comm, self.cleanup = domain, comm, cleanup
+        self.timer = Timer()
+        self.regions: list[Region] = [tuple(slice(0, n) for n in domain.shape)] * domain.ndim
+        self.transfers = {}
+        self.axis_comms: tuple[Comm, ...] = (comm,)
+        if domain.ndim > 1:
+            self.axis_comms = subcomm = Subcomm(comm, list(split), reorder=False)
+            cleanup.callback(subcomm.destroy)
+            pencil = Pencil(subcomm, domain.shape, domain.ndim - 1)
+            self.regions[-1] = _region(pencil)
+            for axis in reversed(range(domain.ndim - 1)):
+                turned = pencil.pencil(axis)
+                if split[axis] > 1:
+                    self.transfers[axis] = pencil.transfer(turned, float)
+                    cleanup.callback(self.transfers[axis].destroy)
+                self.regions[axis], pencil = _region(turned), turned
+        self.region = self.regions[-1]
+        self.shape = shape_of(self.region)
+        self.size = math.prod(self.shape)
+        self.row_starts = np.arange(0, self.size, self.shape[-1])
+        self._scratch: dict[object, Array] = {}
+
+    def scratch(self, name: object) -> Array:
+        """A shared work array that fits any layout. It holds nothing between calls."""
+        if name not in self._scratch:
+            self._scratch[name] = np.zeros(max(math.prod(shape_of(r)) for r in self.regions))
+        return self._scratch[name]
+
+    def largest(self, values: Array) -> Array:
+        """The maximum over ranks, in place."""
+        return self._reduced(values, MPI.MAX)
+
+    def total(self, values: Array) -> Array:
+        """The sum over ranks, in place."""
+        return self._reduced(values, MPI.SUM)
+
+    def _reduced(self, values: Array, operation: MPI.Op) -> Array:
+        if self.comm.size > 1:
+            with self.timer("halo"):
+                self.comm.Allreduce(MPI.IN_PLACE, values, operation)
+        return values
+
+    def along(self, axis: int, values: Array) -> Array:
+        """One value per local point on an axis, shaped to broadcast over the block."""
+        return values.reshape([-1 if a == axis else 1 for a in range(self.domain.ndim)])
+
+
+def shape_of(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def _region(pencil: Pencil) -> Region:
+    return tuple(slice(s, s + n) for s, n in zip(pencil.substart, pencil.subshape, strict=True))

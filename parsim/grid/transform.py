@@ -1,0 +1,131 @@
+"""Real transforms that diagonalise mirrored and periodic stencils.
+
+Cosines serve zero-flux walls, sines absorbing ones, and the Hartley basis periodic axes. All three
+keep a field real and of the same shape. mpi4py-fft does the transposes, and ducc0 the lines.
+"""
+
+import math
+
+import numpy as np
+from ducc0 import fft
+
+from parsim.case.model import Array
+from parsim.grid.block import Block, shape_of
+from parsim.kernels.cache import compiled
+
+_NORMALISED = 2
+
+
+@compiled
+def _shift_down(lines: Array) -> None:
+    """Cosine k has the derivative sine k, which a sine transform stores at k - 1."""
+    outer, n, inner = lines.shape
+    for i in range(outer):
+        flat = lines[i].reshape(-1)
+        ahead = flat[inner:]
+        for k in range(ahead.size):
+            flat[k] = ahead[k]
+        for k in range(inner):
+            lines[i, n - 1, k] = 0.0
+
+
+@compiled
+def _negate_frequencies(lines: Array) -> None:
+    """Hartley mode k has the derivative mode -k."""
+    outer, n, inner = lines.shape
+    for i in range(outer):
+        for j in range(1, (n + 1) // 2):
+            for k in range(inner):
+                lines[i, j, k], lines[i, n - j, k] = -lines[i, n - j, k], -lines[i, j, k]
+
+
+class Transform:
+    """Modes are flat arrays over `region`, in which the first axis is whole."""
+
+    def __init__(self, block: Block, mirror_all_walls: bool = False) -> None:
+        self.block = block
+        self.region = block.regions[0]
+        self.shape = shape_of(self.region)
+        self.size = math.prod(self.shape)
+        walls = {"zero-flux": "cosine", "absorbing": "cosine" if mirror_all_walls else "sine"}
+        self._bases = [walls.get(boundary, "hartley") for boundary in block.domain.boundary]
+        self._shapes = [shape_of(region) for region in block.regions]
+
+    def angles(self, axis: int) -> Array:
+        """The phase that each local mode gains per cell along an axis."""
+        domain = self.block.domain
+        k = np.arange(self.region[axis].start, self.region[axis].stop, dtype=float)
+        cells = domain.cells[axis]
+        if self._bases[axis] == "hartley":
+            return 2 * np.pi * np.where(2 * k > cells, k - cells, k) / cells
+        return np.pi * (k + (self._bases[axis] == "sine" and not domain.nodes)) / cells
+
+    def _view(self, flat: Array, axis: int) -> Array:
+        shape = self._shapes[axis]
+        return flat[: math.prod(shape)].reshape(shape)
+
+    def forward(
+        self, field: Array, modes: Array, first_axis: int = 0, consume: bool = False
+    ) -> None:
+        """Transforms the axes from `first_axis` on. With `consume`, `field` is overwritten."""
+        self._sweep(field, modes, False, first_axis, consume, None)
+
+    def inverse(
+        self,
+        modes: Array,
+        field: Array,
+        first_axis: int = 0,
+        consume: bool = False,
+        odd_axis: int | None = None,
+    ) -> None:
+        """Along `odd_axis` each basis function becomes minus its derivative by the phase."""
+        self._sweep(modes, field, True, first_axis, consume or odd_axis is not None, odd_axis)
+
+    def _sweep(
+        self, data: Array, result: Array, back: bool, first: int, consume: bool, odd: int | None
+    ) -> None:
+        block = self.block
+        axes = list(range(block.domain.ndim))
+        remaining = len(block.transfers)
+
+        def destination() -> Array:
+            return block.scratch(remaining) if remaining else result
+
+        for axis in axes if back else axes[::-1]:
+            if axis >= first:
+                target = data if consume and remaining else destination()
+                self._lines(
+                    self._view(data, axis), self._view(target, axis), axis, back, axis == odd
+                )
+                data, consume = target, True
+            following = axis + 1 if back else axis - 1
+            if transfer := block.transfers.get(min(axis, following)):
+                remaining -= 1
+                move = transfer.backward if back else transfer.forward
+                with block.timer("transpose"):
+                    move(self._view(data, axis), self._view(destination(), following))
+                data, consume = destination(), True
+        if data is not result:
+            result[: self.size] = data[: self.size]
+
+    def _lines(self, given: Array, out: Array, axis: int, back: bool, odd: bool) -> None:
+        basis = self._bases[axis]
+        options = {"axes": (axis,), "inorm": _NORMALISED if back else 0}
+        lines = math.prod(given.shape[:axis]), given.shape[axis], -1
+        if basis == "hartley":
+            if odd:
+                _negate_frequencies(given.reshape(lines))
+            fft.separable_fht(given, out=out, **options)
+        elif not self.block.domain.nodes:
+            if odd:
+                _shift_down(given.reshape(lines))
+            method = fft.dst if odd or basis == "sine" else fft.dct
+            method(given, type=3 if back else 2, out=out, **options)
+        elif basis == "cosine" and not odd:
+            fft.dct(given, type=1, out=out, **options)
+        else:
+            before = (slice(None),) * axis
+            inside = (*before, slice(1, -1))
+            if given.shape[axis] > 2:
+                fft.dst(given[inside], type=1, out=out[inside], **options)
+            out[(*before, 0)] = out[(*before, -1)] = 0.0

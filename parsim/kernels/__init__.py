@@ -1,0 +1,1 @@
+"""Compiled loops: generated from expressions, and cached on disk."""

@@ -1,0 +1,115 @@
+"""Compiling with Numba, once per machine.
+
+Numba's cache has no lock and cannot cache `exec`. So generated source goes to a file named by its
+hash, and a lock lets one rank compile while the others wait and then load the result.
+"""
+
+import atexit
+import fcntl
+import functools
+import hashlib
+import importlib.util
+import os
+import pickle
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numba
+from numba.core.compiler import Compiler
+
+Kernel = Callable[..., Any]
+_compiling = False
+
+
+@functools.cache
+def folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    path = Path(os.environ.get("PARSIM_CACHE_DIR") or Path(home, "parsim"))
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
+            probe.write(bytes(1 << 16))
+    except OSError:
+        path = Path(tempfile.mkdtemp(prefix="parsim-cache-"))
+        atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return path
+
+
+@contextmanager
+def _one_compiler() -> Iterator[None]:
+    global _compiling
+    if _compiling:
+        yield
+        return
+    with ExitStack() as stack:
+        with suppress(OSError):  # without locks, ranks merely compile side by side
+            lock = stack.enter_context(open(folder() / "compile.lock", "a"))
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        _compiling = True
+        try:
+            yield
+        finally:
+            _compiling = False
+
+
+class _DistinctArrays(Compiler):
+    """Tells LLVM that arguments do not overlap; otherwise loops over many arrays stay scalar."""
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
+def compiled(function: Callable[..., Any]) -> Kernel:
+    """A cached Numba kernel. It may not allocate, or write to memory it reads by another name."""
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder() / "numba")
+    try:
+        # Only "contract": full fastmath would let LLVM drop the handling of NaN.
+        kernel = numba.njit(
+            cache=True,
+            error_model="numpy",
+            fastmath={"contract"},
+            pipeline_class=_DistinctArrays,
+            _nrt=False,
+        )(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+    compile_unlocked = kernel.compile
+
+    def compile_locked(signature: Any) -> Any:
+        with _one_compiler():
+            try:
+                return compile_unlocked(signature)
+            except (EOFError, pickle.UnpicklingError):
+                kernel.recompile()  # forgets the damaged entry
+            except OSError:
+                pass  # compiled, but there was no room to save it
+            return compile_unlocked(signature)
+
+    kernel.compile = compile_locked
+    return kernel  # type: ignore[no-any-return]
+
+
+@functools.cache
+def load(body: str) -> ModuleType:
+    """The module made of the scalar helpers and these generated functions."""
+    helpers = Path(__file__).with_name("scalars.py").read_text(encoding="utf-8")
+    source = f"{helpers}\n\n{body}"
+    name = f"parsim_kernel_{hashlib.sha256(source.encode()).hexdigest()[:24]}"
+    path = folder() / f"{name}.py"
+    with _one_compiler():
+        if not path.exists() or path.read_bytes() != source.encode():
+            draft = path.with_suffix(f".{os.urandom(6).hex()}")
+            draft.write_bytes(source.encode())
+            draft.replace(path)
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,99 @@
+"""Several expressions evaluated in one vectorised pass over a rank's cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from sympy import Expr
+
+from parsim.case import symbols as sym
+from parsim.case.model import Array
+from parsim.kernels import cache
+from parsim.kernels.printer import Printer, indented
+
+Indices = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """All that expressions refer to, but for the species and the time.
+
+    Fields are flat, as rows along the last axis. The last coordinate has one value per column, and
+    each other coordinate one per row.
+    """
+
+    parameters: Array
+    coordinates: tuple[Array, ...]
+    fields: dict[Expr, Array]
+    row_starts: Indices
+
+    def fields_in(self, expressions: Sequence[Expr]) -> list[Expr]:
+        return [key for key in self.fields if any(each.has(key) for each in expressions)]
+
+    def names(self, fields: list[Expr]) -> dict[Expr, str]:
+        """How generated code spells each input in column k."""
+        last = len(self.coordinates) - 1
+        return {
+            sym.TIME: "t",
+            **{sym.parameter(i): f"p[{i}]" for i in range(self.parameters.size)},
+            **{sym.COORDINATES[axis]: f"x{axis}" for axis in range(last)},
+            sym.COORDINATES[last]: "columns[k]",
+            **{key: f"f{i}[k]" for i, key in enumerate(fields)},
+        }
+
+
+def row_loop_source(
+    inputs: Inputs,
+    field_count: int,
+    views: dict[str, str],
+    extra_arguments: list[str],
+    body: list[str],
+    row: str = "count",
+) -> str:
+    """Source of `kernel`, which calls `body` for each column of each row.
+
+    `views` names slices of the row; they become separate arguments, known not to overlap.
+    """
+    axes = [f"x{axis}" for axis in range(len(inputs.coordinates) - 1)]
+    fields = [f"f{i}" for i in range(field_count)]
+    scalars = [name for name in extra_arguments if name.startswith("c")]
+    passed = {
+        **{name: name for name in ["t", "p", "columns", *scalars]},
+        **{axis: f"{axis}[r]" for axis in axes},
+        **{field: f"{field}[r * n:]" for field in fields},
+        **views,
+    }
+    outer = ["u", "t", "starts", *extra_arguments, "p", *axes, "columns", *fields]
+    return (
+        f"@compiled\ndef row({', '.join(passed)}):\n"
+        f"    for k in range(columns.size):\n{indented(body, 2)}\n\n"
+        f"@compiled\ndef kernel({', '.join(outer)}):\n"
+        f"    n = columns.size\n"
+        f"    for count in range(starts.size):\n"
+        f"        r = {row}\n"
+        f"        row({', '.join(passed.values())})\n"
+    )
+
+
+class Pointwise:
+    def __init__(
+        self, expressions: Sequence[Expr], inputs: Inputs, output_rows: Indices | None = None
+    ) -> None:
+        """`output_rows` gives where each row starts in the outputs, if those have ghost cells."""
+        fields = inputs.fields_in(expressions)
+        species = sym.indices(expressions, "u")
+        printer = Printer({**inputs.names(fields), **{sym.species(i): f"u{i}[k]" for i in species}})
+        outputs = [f"out{i}" for i in range(len(expressions))]
+        stores = [f"{o}[k] = {printer.name(e)}" for o, e in zip(outputs, expressions, strict=True)]
+        views = {
+            **{f"u{i}": f"u[{i}, r * n:]" for i in species},
+            **{out: f"{out}[starts[r]:]" for out in outputs},
+        }
+        source = row_loop_source(inputs, len(fields), views, outputs, printer.lines + stores)
+        self._kernel = cache.load(source).kernel
+        self._rows = inputs.row_starts if output_rows is None else output_rows
+        self._inputs = (inputs.parameters, *inputs.coordinates, *(inputs.fields[k] for k in fields))
+
+    def __call__(self, u: Array, t: float, outputs: Sequence[Array] | Array) -> None:
+        self._kernel(u, t, self._rows, *outputs, *self._inputs)

@@ -1,0 +1,74 @@
+"""SymPy expressions as straight-line source for the inside of a loop."""
+
+from collections.abc import Mapping
+
+import sympy
+from sympy import Expr
+
+from parsim.case import symbols as sym
+from parsim.case.evaluate import SMOOTH, split_fraction
+
+_TEMPLATES: dict[type, str] = {
+    **{getattr(sympy, name): f"math.{name}({{}})" for name in (*SMOOTH, "erf")},
+    sympy.atan2: "math.atan2({}, {})",
+    sym.Less: "1.0 * ({} < {})",
+    sym.LessEqual: "1.0 * ({} <= {})",
+    sym.Equal: "1.0 * ({} == {})",
+    sym.Floor: "{} // 1.0",
+    sym.Sign: "sign({})",
+    sym.Magnitude: "abs({})",
+    sym.Larger: "larger({}, {})",
+    sym.Smaller: "smaller({}, {})",
+    sym.Where: "where({}, {}, {})",
+    sym.Ratio: "ratio({}, {})",
+    sym.Old: "{}",
+}
+_TERMS_PER_LINE = 32
+
+
+class Printer:
+    """Each distinct subexpression is assigned once, to a numbered variable."""
+
+    def __init__(self, known: Mapping[Expr, str]) -> None:
+        self.lines: list[str] = []
+        self._names = dict(known)
+
+    def name(self, expression: Expr) -> str:
+        if expression not in self._names:
+            if expression.is_Atom and expression.is_number:
+                finite = expression.is_finite and expression.is_real
+                return f"({float(expression)!r})" if finite else "math.nan"
+            self._names[expression] = self._assign(self._source(expression))
+        return self._names[expression]
+
+    def _assign(self, source: str) -> str:
+        self.lines.append(f"v{len(self.lines)} = {source}")
+        return f"v{len(self.lines) - 1}"
+
+    def _joined(self, operator: str, parts: list[Expr]) -> str:
+        # Constants go first, so that LLVM can take their product out of the loop.
+        names = [self.name(part) for part in sorted(parts, key=lambda p: not sym.is_constant(p))]
+        while len(names) > _TERMS_PER_LINE:
+            names[:_TERMS_PER_LINE] = [self._assign(operator.join(names[:_TERMS_PER_LINE]))]
+        return operator.join(names) or "1.0"
+
+    def _source(self, expression: Expr) -> str:
+        if expression.is_Add:
+            return self._joined(" + ", list(expression.args))
+        above, below = split_fraction(expression)
+        if below:
+            return f"{self._joined(' * ', above)} / ({self._joined(' * ', below)})"
+        if expression.is_Mul:
+            return self._joined(" * ", above)
+        if expression.is_Pow:
+            base, exponent = self.name(expression.base), expression.exp
+            if exponent.is_Integer:
+                return f"{base} ** {int(exponent)}"
+            if exponent.is_Number and float(exponent) == 0.5:
+                return f"math.sqrt({base})"
+            return f"power({base}, {self.name(exponent)})"
+        return _TEMPLATES[expression.func].format(*map(self.name, expression.args))
+
+
+def indented(lines: list[str], depth: int) -> str:
+    return "".join(f"{'    ' * depth}{line}\n" for line in lines)

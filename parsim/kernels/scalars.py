@@ -1,0 +1,46 @@
+"""Scalar helpers. This text heads every generated module, so a change here renews the cache."""
+
+import math  # noqa: F401  (generated code calls it)
+
+import numba
+
+from parsim.kernels.cache import compiled  # noqa: F401
+
+# Smaller magnitudes become 0 before their squares turn subnormal, which is slow.
+NEGLIGIBLE = 1e-100
+inlined = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+
+
+@inlined
+def where(condition: float, if_true: float, if_false: float) -> float:
+    return if_true if condition != 0 else if_false
+
+
+@inlined
+def ratio(top: float, bottom: float) -> float:
+    return top / bottom if bottom != 0 else 0.0
+
+
+@inlined
+def larger(a: float, b: float) -> float:
+    return a if (a > b) | (a != a) else b
+
+
+@inlined
+def smaller(a: float, b: float) -> float:
+    return a if (a < b) | (a != a) else b
+
+
+@inlined
+def sign(a: float) -> float:
+    return 1.0 if a > 0 else -1.0 if a < 0 else a
+
+
+@inlined
+def power(base: float, exponent: float) -> float:
+    return base * base if exponent == 2 else base if exponent == 1 else base**exponent
+
+
+@inlined
+def flushed(a: float) -> float:
+    return 0.0 if abs(a) < NEGLIGIBLE else a

@@ -1,0 +1,1 @@
+"""Time steppers, as coefficient tables over a few engines, and step control."""

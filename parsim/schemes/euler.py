@@ -1,0 +1,67 @@
+"""Explicit Euler: fused into one pass where the model is local, and term by term elsewhere."""
+
+import numpy as np
+
+from parsim.case import symbols as sym
+from parsim.case.model import Array, Case
+from parsim.case.support import check_euler_step
+from parsim.grid.halo import Halo, Padding, wall_signs
+from parsim.kernels.arrays import combine
+from parsim.kernels.euler import FusedEuler
+from parsim.operators.diffusion import ExplicitDiffusion, stencil_weights
+from parsim.schemes.base import Stepper, System
+
+
+class Euler(Stepper):
+    def __init__(self, system: System) -> None:
+        self._tendency, self._case = system.tendency, system.landscape.case
+        self._diffusion = [
+            ExplicitDiffusion(system.landscape, g) for g in self._case.diffusion_groups
+        ]
+        self._varying = [
+            d.stencil
+            for d in self._diffusion
+            if self._case.diffusion_matrix(d.stencil.group) is None
+        ]
+
+    def step(self, u: Array, t: float, h: float, out: Array) -> None:
+        self._tendency(u, t, out)
+        for diffusion in self._diffusion:
+            diffusion.add_to(out, u, t)
+        for stencil in self._varying:
+            check_euler_step(self._case, np.array([stencil.largest]))
+        combine(out, [(1.0, u), (h, out)])
+
+
+class FusedEulerStepper(Stepper):
+    """Works in a padded copy of the state, so it pays to take many steps per call."""
+
+    def __init__(self, system: System) -> None:
+        landscape, case = system.landscape, system.landscape.case
+        weights = stencil_weights(case)
+        reach, ndim = weights.shape[1], case.domain.ndim
+        self._padding = padding = Padding(landscape.block, reach)
+        strides = padding.strides[:-1] if ndim > 1 else (padding.size,)
+        matrix = [species.diffusion for species in case.species]
+        self._kernel = FusedEuler(system.tendency.reactions, matrix, landscape.inputs, reach)
+        self._kernel.place(padding.row_starts, strides, weights)
+        shift = reach * strides[0]
+        self._buffer = np.zeros((len(case.species), padding.size + shift))
+        # By the parity of the step: where the field starts, the sweep's direction, and views of it.
+        self._frames = [(at, way, list(self._buffer[:, at:])) for at, way in ((shift, 1), (0, -1))]
+        self._halo = Halo(padding, wall_signs(case.domain, absorbing=-1.0), len(case.species))
+        self._levels = [species.boundary_value for species in case.species]
+
+    def step(self, u: Array, t: float, h: float, out: Array) -> None:
+        self.run(u, [t], h, out)
+
+    def run(self, u: Array, times: list[float], h: float, out: Array) -> None:
+        """One step of h from each of `times`."""
+        for field, padded in zip(u, self._frames[0][2], strict=True):
+            self._padding.load(field, padded)
+        for count, t in enumerate(times):
+            origin, way, fields = self._frames[count & 1]
+            self._halo.exchange(fields, self._levels)
+            self._kernel(self._buffer, t, h, origin, way)
+        for field, padded in zip(out, self._frames[len(times) & 1][2], strict=True):
+            self._padding.store(padded, field)

@@ -1,0 +1,133 @@
+"""The exponential engines: Runge-Kutta from a table, and Adams from interpolation."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from parsim.case.model import Array, Region
+from parsim.schemes import tables
+from parsim.schemes.base import Stepper, System, lattice
+from parsim.schemes.tables import Row
+
+Modes = list[Array]  # one array per solver
+
+
+class _Exponential(Stepper):
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._rate = np.zeros((len(system.landscape.case.species), system.landscape.block.size))
+
+    def _new(self, count: int) -> list[Modes]:
+        return [[solver.new_modes() for solver in self._system.solvers] for _ in range(count)]
+
+    def _to_modes(self, state: Array, modes: Modes, density: bool = True) -> None:
+        for solver, part in zip(self._system.solvers, modes, strict=True):
+            solver.to_modes(state, part, density)
+
+    def _from_modes(self, modes: Modes, state: Array, density: bool = True) -> None:
+        for solver, part in zip(self._system.solvers, modes, strict=True):
+            solver.from_modes(part, state, density)
+
+    def _tendency(self, u: Array, t: float, modes: Modes) -> None:
+        self._system.tendency(u, t, self._rate)
+        self._to_modes(self._rate, modes, density=False)
+
+    def _advance(
+        self,
+        start: Modes | None,
+        tau: float,
+        h: float,
+        rates: Sequence[tuple[Row, Modes]],
+        out: Modes,
+    ) -> None:
+        terms = [(tuple(h * w for w in weights), modes) for weights, modes in rates]
+        if start is not None:
+            terms.append(((1.0,) + (0.0,) * (len(rates[0][0]) - 1), start))
+        for g, solver in enumerate(self._system.solvers):
+            solver.phi_sum(tau, [(weights, modes[g]) for weights, modes in terms], out[g])
+
+
+class ExponentialRungeKutta(_Exponential):
+    error_order = 3
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._rates = self._new(len(tables.ETDRK4))
+        (self._passing,) = self._new(1)
+        self._kept = {index: self._new(1)[0] for index in {stage.start for stage in tables.ETDRK4}}
+
+    def _weighted(self, rates: Mapping[int, Row]) -> list[tuple[Row, Modes]]:
+        return [(weights, self._rates[j]) for j, weights in rates.items()]
+
+    def step(self, u: Array, t: float, h: float, out: Array) -> None:
+        self._to_modes(u, self._kept[0])
+        state, time = u, t
+        for j, stage in enumerate(tables.ETDRK4):
+            self._tendency(state, time, self._rates[j])
+            result = self._kept.get(j + 1, self._passing)
+            self._advance(
+                self._kept[stage.start], stage.span * h, h, self._weighted(stage.rates), result
+            )
+            self._from_modes(result, out)
+            state, time = out, t + stage.time * h
+
+    def error(self, h: float) -> Array:
+        self._advance(None, h, h, self._weighted(tables.ETDRK4_ERROR), self._passing)
+        self._from_modes(self._passing, self._rate, density=False)
+        return self._rate
+
+
+class ExponentialAdams(_Exponential):
+    """N is kept at `order` whole steps, that of step n in slot n modulo `order`.
+
+    Each step solves the equation exactly with N replaced by the polynomial through those values. So
+    a step that is cut in two by an output time ends where the whole step would have.
+    """
+
+    def __init__(self, system: System, order: int, dt: float) -> None:
+        super().__init__(system)
+        self._order, self._dt = order, dt
+        self._history = self._new(order)
+        self._now, self._next = self._new(2)
+
+    def _extrapolate(self, n: int, phase: float, h: float) -> None:
+        newest = max(n, self._order - 1)
+        known = range(newest - self._order + 1, newest + 1)
+        weights = tables.adams_weights([(j - n - phase) * (self._dt / h) for j in known])
+        rates = [
+            (row, self._history[j % self._order]) for row, j in zip(weights, known, strict=True)
+        ]
+        self._advance(self._now, h, h, rates, self._next)
+
+    def _start(self, u: Array, work: Array) -> None:
+        """Finds N at the first steps by fixed-point iteration; each sweep gains one order.
+
+        The idea is from Calvo and Palencia (2006).
+        """
+        for modes in self._history:
+            self._tendency(u, 0.0, modes)
+        for _ in range(self._order):
+            self._to_modes(u, self._now)
+            for n in range(1, self._order):
+                self._extrapolate(n - 1, 0.0, self._dt)
+                self._from_modes(self._next, work)
+                self._tendency(work, n * self._dt, self._history[n])
+                self._now, self._next = self._next, self._now
+
+    def step(self, u: Array, t: float, h: float, out: Array) -> None:
+        n, phase = lattice(t, self._dt)
+        if t == 0:
+            self._start(u, out)
+        elif phase == 0 and n >= self._order:
+            self._tendency(u, t, self._history[n % self._order])
+        self._to_modes(u, self._now)
+        self._extrapolate(n, phase, h)
+        self._from_modes(self._next, out)
+
+    def memory(self) -> dict[str, tuple[Array, Region]]:
+        return {
+            f"{solver.name}_{slot}_{i}": (row, solver.region)
+            for slot, modes in enumerate(self._history)
+            for solver, part in zip(self._system.solvers, modes, strict=True)
+            for i, row in zip(solver.group, part, strict=True)
+        }

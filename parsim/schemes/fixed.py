@@ -1,0 +1,72 @@
+"""Steps of a given size. Step n ends at n·dt, so time cannot drift."""
+
+from parsim.errors import RunError
+from parsim.schemes.base import lattice
+from parsim.schemes.euler import FusedEulerStepper
+from parsim.schemes.integrator import Integrator
+
+_REMEDY = (
+    'Use a smaller time.dt, or dt = "auto". If it happens at the same time again, the model itself '
+    "blows up or divides by zero: ratio(a, b) is 0 where b is 0."
+)
+
+
+class FixedSteps(Integrator):
+    def advance(self, target: float, most_steps: int) -> None:
+        """An output time between two whole steps cuts that one step in two."""
+        dt = self.case.time.dt
+        assert dt is not None
+        last, last_phase = lattice(target, dt)
+        while most_steps > 0 and self.t < target:
+            n, phase = lattice(self.t, dt)
+            start, taken = self.t if phase else n * dt, 1
+            if n == last:
+                if not last_phase:  # the same time, but for rounding
+                    self.t = target
+                    return
+                self._step(start, target - start)
+            elif phase:
+                self._step(start, (n + 1) * dt - start)
+            elif isinstance(self.stepper, FusedEulerStepper):
+                taken = self._run_fused(self.stepper, n, min(most_steps, last - n), dt)
+            else:
+                self._step(start, dt)
+            arrived = n == last or (n + taken == last and not last_phase)
+            self.t = target if arrived else (n + taken) * dt
+            self.steps += taken
+            most_steps -= taken
+
+    def steps_until(self, time: float) -> int:
+        assert self.case.time.dt
+        return max(1, round((time - self.t) / self.case.time.dt))
+
+    def _run_fused(self, stepper: FusedEulerStepper, first: int, count: int, dt: float) -> int:
+        """Takes up to `count` steps at once. On a blow-up it halves them, to find its time."""
+        while True:
+            stepper.run(self.u, [n * dt for n in range(first, first + count)], dt, self.trial)
+            self.inspect()
+            if self.is_finite():
+                self.accept()
+                return count
+            if count == 1:
+                raise self.blow_up((first + 1) * dt, _REMEDY)
+            count //= 2
+
+    def _step(self, t: float, h: float) -> None:
+        self.attempt(t, h)
+        if not self.is_finite():
+            raise self.blow_up(t + h, _REMEDY)
+        if h * self.courant_rate() > 1 + 1e-9:
+            assert self.system.tendency.transport
+            name = self.case.names[self.system.tendency.transport.fastest]
+            raise RunError(
+                f"At t = {t:.6g}, {name} would move more than one cell per step: time.dt = {h:g} is "
+                f"beyond the CFL limit {1 / self.courant_rate():.4g}. Use a smaller time.dt, or "
+                'dt = "auto".'
+            )
+        if self.rings(h):
+            self.retaken += 1
+            self._step(t, h / 2)
+            self._step(t + h / 2, h / 2)
+        else:
+            self.accept()

@@ -1,0 +1,125 @@
+"""Garvie's Scheme 1, for any model: (I - hA - hL)·u_new = u + h·b, with A and b from old(...)."""
+
+import graphlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from sympy import Expr
+
+from parsim.case.model import Array, Case
+from parsim.errors import RunError
+from parsim.kernels.arrays import combine, combine_products
+from parsim.kernels.pointwise import Pointwise
+from parsim.schemes.base import Stepper, System
+from parsim.solvers import krylov
+
+_RESTART = 30
+
+
+def blocks_in_order(case: Case, matrix: list[dict[int, Expr]]) -> list[list[int]]:
+    """Sets of species that must be solved together, each after those it depends on."""
+    needs = np.zeros((len(matrix), len(matrix)), bool)
+    for i, row in enumerate(matrix):
+        needs[i, list(row)] = True
+    for group in case.diffusion_groups:
+        needs[np.ix_(group, group)] = True
+    count, labels = connected_components(needs, connection="strong")
+    graph = {b: sorted(set(labels[needs[labels == b].any(axis=0)]) - {b}) for b in range(count)}
+    return [
+        np.flatnonzero(labels == b).tolist()
+        for b in graphlib.TopologicalSorter(graph).static_order()
+    ]
+
+
+class SemiImplicit(Stepper):
+    def __init__(self, system: System, matrix: list[dict[int, Expr]]) -> None:
+        self._system = system
+        landscape = system.landscape
+        self._case, self._block = landscape.case, landscape.block
+        entries = {(i, j): entry for i, row in enumerate(matrix) for j, entry in row.items()}
+        self._coupling = {pair: np.zeros(self._block.size) for pair in entries}
+        masked = [landscape.where_live(entry) for entry in entries.values()]
+        self._kernel = Pointwise(masked, landscape.inputs) if entries else None
+        self._blocks = blocks_in_order(self._case, matrix)
+        self._product = np.zeros(self._block.size)
+        self._spaces: dict[int, tuple[krylov.Arnoldi, Array, Array]] = {}
+
+    def step(self, u: Array, t: float, h: float, out: Array) -> None:
+        self._system.tendency(u, t, out)
+        if self._kernel:
+            self._kernel(u, t, list(self._coupling.values()))
+        for solver in self._system.solvers:
+            solver.freeze(u, t)
+        for members in self._blocks:
+            for i in members:
+                combine(out[i], [(1.0, u[i]), (h, out[i])])
+                solved = [
+                    (h, a, out[j])
+                    for (row, j), a in self._coupling.items()
+                    if row == i and j not in members
+                ]
+                if solved:
+                    combine_products(self._product, solved)
+                    out[i] += self._product
+            self._solve(members, h, u, out)
+
+    def _solve(self, members: list[int], h: float, u: Array, out: Array) -> None:
+        solvers: list[Any] = [s for s in self._system.solvers if set(s.group) & set(members)]
+        inner = {pair: a for pair, a in self._coupling.items() if set(pair) <= set(members)}
+        if len(members) == 1 and inner and solvers[0].name != "transform":
+            (growth,) = inner.values()
+            if solvers[0].name == "petsc":
+                solvers[0].solve(h, out, u, growth=growth)
+            else:
+                np.multiply(growth, -h, out=self._product)
+                self._product += 1
+                out[members[0]] /= self._product
+            return
+        for solver in solvers:
+            solver.solve(h, out, u)
+        if inner:
+            self._iterate(members, inner, solvers, h, u, out)
+
+    @cached_property
+    def _work(self) -> Array:
+        return np.zeros((len(self._case.species), self._block.size))
+
+    def _iterate(
+        self,
+        members: list[int],
+        inner: dict[tuple[int, int], Array],
+        solvers: list[Any],
+        h: float,
+        u: Array,
+        out: Array,
+    ) -> None:
+        """GMRES on x - S·hA·x = S·b, with the diffusion solve S as the preconditioner."""
+        shape, work = (len(members), self._block.size), self._work
+        if len(members) not in self._spaces:
+            arnoldi = krylov.Arnoldi(self._block, shape[0] * shape[1], _RESTART)
+            self._spaces[len(members)] = arnoldi, np.zeros(shape), np.zeros(shape)
+        arnoldi, rhs, x = self._spaces[len(members)]
+
+        def operator(given: Array, result: Array) -> None:
+            fields = dict(zip(members, given.reshape(shape), strict=True))
+            for i in members:
+                terms = [(h, a, fields[j]) for (row, j), a in inner.items() if row == i]
+                combine_products(work[i], terms or [(0.0, fields[i], fields[i])])
+            for solver in solvers:
+                solver.solve(h, work, work, density=False)
+            for i, row in zip(members, result.reshape(shape), strict=True):
+                np.subtract(fields[i], work[i], out=row)
+
+        for a, i in enumerate(members):
+            rhs[a], x[a] = out[i], u[i]
+        if not krylov.gmres(
+            arnoldi, operator, rhs.reshape(-1), x.reshape(-1), self._case.method.tolerance
+        ):
+            names = ", ".join(self._case.names[i] for i in members)
+            raise RunError(
+                f"The semi-implicit solve for {names} did not converge. Use a smaller time.dt."
+            )
+        for a, i in enumerate(members):
+            out[i] = x[a]

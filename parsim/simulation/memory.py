@@ -1,0 +1,95 @@
+"""How much memory a case needs, by counting the arrays that each part holds. Needs no MPI."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from parsim.case import symbols as sym
+from parsim.case.model import Case
+from parsim.case.support import can_fuse_euler, uses_tridiagonal, why_no_transform
+from parsim.grid import partition
+from parsim.operators.speeds import transport_fields
+from parsim.schemes import tables
+
+# Python, NumPy, SymPy, Numba, HDF5 and MPI, before any field exists.
+BASE_BYTES = 250e6
+
+
+def _scheme_fields(case: Case) -> float:
+    """Per species, beside the state and the trial state."""
+    scheme = case.time.scheme
+    if scheme in tables.IMEX:
+        tableau = tables.IMEX[scheme]
+        return tableau.solution_stages if case.time.dt else len(tableau.weights)
+    if scheme in tables.ADAMS_ORDERS:
+        return 3 + tables.ADAMS_ORDERS[scheme]
+    return {"etdrk4": 8, "semi-implicit": 2, "euler": can_fuse_euler(case)}[scheme]
+
+
+def _solver_fields(case: Case, group: tuple[int, ...]) -> float:
+    scheme, n, links = case.time.scheme, len(group), case.method.laplacian_order * case.domain.ndim
+    if scheme == "euler":
+        return 0 if can_fuse_euler(case) else n * n * (2 + links) + n + 4
+    by_petsc = case.method.solver == "petsc" or why_no_transform(case, group)
+    if by_petsc or (scheme == "semi-implicit" and case.method.solver == "auto"):
+        matrices = 2 + (scheme == "semi-implicit") + 3 * (case.time.dt is None)
+        return 1.5 * (links + 2) * n * n * (matrices + 1) + n * (
+            12 + 30 * scheme.startswith("etd") + 30 * (n > 1)
+        )
+    if scheme == "etdrk4":
+        return n * n * (10 if case.time.dt else 18)
+    if scheme in tables.ADAMS_ORDERS:
+        return n * n * (15 + tables.ADAMS_ORDERS[scheme])
+    return 0 if uses_tridiagonal(case, group) else n * n * (1 if case.time.dt else 2) + n * (n > 1)
+
+
+def bytes_per_cell(case: Case, ranks: int = 1) -> float:
+    terms = [term for _, term in case.terms()]
+    derived = {atom for term in terms for atom in sym.without_old(term).atoms(sym.Derived)}
+    smoothed = [term for term in derived if not isinstance(term, sym.Slope)]
+    has_habitat = case.domain.habitat is not None
+    fields = len(case.species) * (2 + _scheme_fields(case))
+    fields += sum(_solver_fields(case, group) for group in case.diffusion_groups)
+    fields += (
+        len(sym.indices(terms, "m")) + 2 * has_habitat + sum(s.noise != 0 for s in case.species)
+    )
+    fields += len(derived) + len({term.args[0] for term in derived if isinstance(term, sym.Slope)})
+    if smoothed:
+        fields += 2 + len({term.args[1:] for term in smoothed}) + 2 * has_habitat * len(smoothed)
+    if carried := transport_fields(case):
+        padding = math.prod(1 + 6 / n for n in case.domain.shape)
+        fields += padding * (len(carried) + 2 + case.domain.ndim)
+    if case.time.scheme != "euler" and ranks > 1:
+        fields += (not smoothed) + (case.domain.ndim == 3)
+    return 8 * fields
+
+
+def bytes_per_rank(case: Case, ranks: int = 1) -> float:
+    split = partition.split(case, ranks)
+    cells = math.prod(math.ceil(n / p) for n, p in zip(case.domain.shape, split, strict=True))
+    return BASE_BYTES + cells * bytes_per_cell(case, ranks)
+
+
+def installed_bytes() -> float:
+    """This machine's memory, or its container's limit."""
+    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
+    with suppress(OSError, ValueError):
+        limits.append(float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def readable(size: float) -> str:
+    return f"{size / 1e6:.0f} MB" if size < 1e9 else f"{size / 1e9:,.2f} GB"
+
+
+def check_fits(case: Case, ranks: int, ranks_here: int) -> None:
+    # Libraries are mostly shared between ranks, so only the fields count.
+    needed = ranks_here * (bytes_per_rank(case, ranks) - BASE_BYTES)
+    if needed > installed_bytes():
+        raise case.error(
+            "domain.cells",
+            f"this grid needs about {readable(needed)} of memory here, and the machine has "
+            f"{readable(installed_bytes())}. Use fewer cells, or spread it over more nodes "
+            "(`parsim check --ranks N` shows the need per rank).",
+        )

@@ -1,0 +1,31 @@
+"""When things happen in simulated time."""
+
+import bisect
+import math
+from dataclasses import dataclass
+
+_SAME_TIME = 1e-12
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The multiples of `every`, the listed times, and the end."""
+
+    end: float
+    every: float | None = None
+    times: tuple[float, ...] = ()
+
+    def after(self, t: float) -> float:
+        later = t * (1 + _SAME_TIME)
+        candidates = [self.end, *self.times[bisect.bisect_right(self.times, later) :][:1]]
+        if self.every:
+            multiple = (math.floor(later / self.every) + 1) * self.every
+            # 3 × 0.1 is recorded as 0.3, but 1/3 keeps all its digits.
+            short = float(f"{multiple:.12g}")
+            candidates.append(short if abs(short - multiple) <= 4e-16 * multiple else multiple)
+        soonest = min(candidates)
+        return self.end if reached(soonest, self.end) else soonest
+
+
+def reached(t: float, event: float) -> bool:
+    return t >= event * (1 - _SAME_TIME)

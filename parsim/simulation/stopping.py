@@ -1,0 +1,77 @@
+"""Requests to stop early: signals and the wall clock. Light to import, so it can listen early."""
+
+import math
+import os
+import re
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from parsim.errors import InputError
+
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+@dataclass
+class Listener:
+    """Remembers a signal until the ranks next agree."""
+
+    since: float = field(default_factory=time.monotonic)
+    received: int = 0
+
+    def handle(self, number: int, frame: object) -> None:
+        if number == signal.SIGINT == self.received:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait for the checkpoint
+        self.received = number
+
+
+_active: list[Listener] = []
+
+
+@contextmanager
+def listening() -> Iterator[Listener]:
+    """Nested uses share the outermost listener, and so its clock."""
+    if _active or threading.current_thread() is not threading.main_thread():
+        yield _active[0] if _active else Listener()
+        return
+    _active.append(listener := Listener())
+    stops = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+    previous = {number: signal.signal(number, listener.handle) for number in stops}
+    try:
+        yield listener
+    finally:
+        _active.clear()
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def seconds(duration: str, flag: str = "--walltime") -> float:
+    """A duration as sbatch writes it (minutes, M:S, H:M:S, D-H:M:S), or as 90s, 10m, 2h, 1d."""
+    total = 0.0
+    if match := re.fullmatch(r"(\d+\.?\d*)([smhd]?)", duration):
+        total = float(match[1]) * _UNITS[match[2] or "m"]
+    elif match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2}(?:\.\d+)?)", duration):
+        parts = [float(part) for part in match[2].split(":")]
+        units = (60, 1) if len(parts) == 2 and not match[1] else (3600, 60, 1)
+        total = 86400 * int(match[1] or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
+    if not 0 < total < 1e10:
+        raise InputError(
+            f"{flag} {duration}: give a positive duration, such as 2:00:00, 90s or 1-12:00:00."
+        )
+    return total
+
+
+def deadline(listener: Listener, walltime: str | float | None) -> float:
+    """On the monotonic clock, with a margin. SLURM's own limit counts too, where it is known."""
+    limits = []
+    if walltime is not None:
+        limits.append(seconds(walltime) if isinstance(walltime, str) else float(walltime))
+    if (job_end := os.environ.get("SLURM_JOB_END_TIME", "")).isdigit() and int(
+        job_end
+    ) > time.time():
+        limits.append(int(job_end) - time.time() + time.monotonic() - listener.since)
+    allowed = min(limits, default=math.inf)
+    return listener.since + allowed - min(0.05 * allowed, 60.0)

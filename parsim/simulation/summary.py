@@ -1,0 +1,82 @@
+"""The lines that open and close a run's log."""
+
+import resource
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import parsim
+from parsim.case.model import Case
+from parsim.storage import hdf5
+
+if TYPE_CHECKING:
+    from parsim.schemes.integrator import Integrator
+
+
+def describe(case: Case) -> list[str]:
+    domain, time = case.domain, case.time
+    step = f"dt = {time.dt:g}" if time.dt else f"automatic steps with tolerance {time.tolerance:g}"
+    return [
+        f"species: {', '.join(case.names)}",
+        f"grid: {' x '.join(map(str, domain.shape))} {'nodes' if domain.nodes else 'cells'}, "
+        f"spacing {' x '.join(f'{h:.4g}' for h in domain.spacing)}, "
+        f"{' and '.join(dict.fromkeys(domain.boundary))}",
+        f"time: to {time.end:g} by {time.scheme}, {step}",
+    ]
+
+
+def opening(integrator: "Integrator", resuming: bool, idle_ranks: int) -> list[str]:
+    from parsim.solvers import choice
+
+    case, block = integrator.case, integrator.block
+    ranks = f"ranks: {block.comm.size + idle_ranks}"
+    if idle_ranks:
+        ranks += "; a 1D case runs on the first alone, so the others give no speed-up"
+    elif block.comm.size > 1:
+        ranks += f", split {' x '.join(str(comm.size) for comm in block.axis_comms)}, writing "
+        ranks += "by parallel HDF5" if hdf5.is_parallel() else "in turn (serial HDF5)"
+    lines = [
+        f"parsim {parsim.__version__}: {case.title}",
+        *describe(case),
+        *choice.describe(case),
+        ranks,
+    ]
+    if resuming and integrator.t:
+        lines.append(f"resuming at t = {integrator.t:.9g}, step {integrator.steps}")
+    elif resuming:
+        lines.append("there is no checkpoint past the start: starting from t = 0")
+    return lines
+
+
+def closing(
+    integrator: "Integrator", steps: int, seconds: float, cause: str, folder: Path
+) -> list[str]:
+    lines = [report for solver in integrator.system.solvers if (report := solver.report())]
+    if integrator.retaken and integrator.case.time.dt:
+        lines.append(
+            f"{integrator.retaken} steps were halved to keep densities from ringing below 0"
+        )
+    elif integrator.retaken:
+        lines.append(f"{integrator.retaken} steps were rejected and retaken")
+    work = f"t = {integrator.t:.9g} after {steps} steps in {seconds:.1f} s"
+    if cause:
+        return [
+            *lines,
+            f"stopped by {cause} at {work}. Continue with: parsim resume {shlex.quote(str(folder))}",
+        ]
+    return [*lines, f"finished at {work}. The output is in {folder}"]
+
+
+def profile(integrator: "Integrator") -> list[str]:
+    block = integrator.block
+    with block.timer("compute"):
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    by_rank, peaks = zip(*block.comm.allgather((block.timer.seconds, peak)), strict=True)
+    whole = sum(sum(seconds.values()) for seconds in by_rank)
+    lines = ["profile      mean s  slowest rank s  share"]
+    for part in block.timer.seconds:
+        spent = [seconds[part] for seconds in by_rank]
+        lines.append(
+            f"{part:<10}{sum(spent) / len(spent):9.3f}{max(spent):16.3f}{sum(spent) / whole:7.0%}"
+        )
+    return [*lines, f"peak memory of a rank: {max(peaks) / 1e6:.0f} MB"]

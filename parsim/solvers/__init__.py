@@ -1,0 +1,1 @@
+"""The stiff linear part behind one interface: by transform, or by PETSc."""

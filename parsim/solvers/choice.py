@@ -1,0 +1,54 @@
+"""Which solver serves each group of species."""
+
+from parsim.case.model import Array, Case
+from parsim.case.support import why_no_transform
+from parsim.grid.landscape import Landscape
+from parsim.solvers import petsc_setup
+from parsim.solvers.base import Solver
+from parsim.solvers.transform import TransformSolver
+
+
+def why_petsc(case: Case, group: tuple[int, ...]) -> str:
+    """Empty if the group is solved by transforms."""
+    if case.method.solver != "auto":
+        return 'solver = "petsc"' if case.method.solver == "petsc" else ""
+    if reason := why_no_transform(case, group):
+        return reason
+    reacts_implicitly = case.time.scheme == "semi-implicit" and len(group) == 1
+    return "an implicit reaction" if reacts_implicitly and petsc_setup.library() else ""
+
+
+def describe(case: Case) -> list[str]:
+    lines = []
+    for group in case.diffusion_groups if case.time.scheme != "euler" else ():
+        reason = why_petsc(case, group)
+        how = f"petsc, because of {reason}" if reason else "transform"
+        lines.append(f"solver for {', '.join(case.names[i] for i in group)}: {how}")
+    return lines
+
+
+def check_available(case: Case) -> None:
+    for group in case.diffusion_groups if case.time.scheme != "euler" else ():
+        if (reason := why_petsc(case, group)) and petsc_setup.library() is None:
+            raise case.error(
+                "method.solver",
+                f"PETSc is needed for {reason}, but petsc4py is not installed. Run "
+                '`pip install petsc petsc4py`, or use the scheme "euler".',
+            )
+
+
+def make_solvers(landscape: Landscape, start: Array) -> list[Solver]:
+    """One solver per diffusing group, and one for all the species that do not diffuse."""
+    case = landscape.case
+    solvers: list[Solver] = []
+    if any(why_petsc(case, group) for group in case.diffusion_groups):
+        petsc_setup.insert_options(case, landscape.block.cleanup)
+    for group in case.diffusion_groups:
+        if why_petsc(case, group):
+            from parsim.solvers.petsc import PetscSolver
+
+            solvers.append(PetscSolver(landscape, group, start))
+        else:
+            solvers.append(TransformSolver(landscape, group))
+    still = set(range(len(case.species))).difference(*case.diffusion_groups)
+    return [*solvers, Solver(landscape, tuple(sorted(still)))] if still else solvers

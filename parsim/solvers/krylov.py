@@ -1,0 +1,88 @@
+"""Krylov methods over an operator that is itself a linear solve, so PETSc cannot own them."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from parsim.case.model import Array
+from parsim.grid.block import Block
+
+Operator = Callable[[Array, Array], None]  # (given, out)
+
+
+class Arnoldi:
+    """An orthonormal basis of flat vectors, whose storage is kept from one use to the next."""
+
+    def __init__(self, block: Block, size: int, most: int) -> None:
+        self._block = block
+        # Pages are only claimed as the basis grows into them.
+        self.basis = np.empty((most + 1, size))
+        self._work = np.empty(size)
+
+    def norm(self, vector: Array) -> float:
+        return float(np.sqrt(self._block.total(np.array([vector @ vector]))[0]))
+
+    def steps(self, operator: Operator) -> Iterator[Array]:
+        """From the unit vector basis[0], yields the growing (m + 1) x m Hessenberg matrix."""
+        most = len(self.basis) - 1
+        hessenberg = np.zeros((most + 1, most))
+        for m in range(1, most + 1):
+            known, new = self.basis[:m], self.basis[m]
+            operator(known[-1], new)
+            for _ in range(2):  # once leaves too much when the new vector is nearly dependent
+                overlap = self._block.total(known @ new)
+                new -= np.matmul(overlap, known, out=self._work)
+                hessenberg[:m, m - 1] += overlap
+            hessenberg[m, m - 1] = length = self.norm(new)
+            yield hessenberg[: m + 1, :m]
+            new /= length
+
+    def expand(self, coefficients: Array) -> Array:
+        return np.matmul(coefficients, self.basis[: coefficients.size], out=self._work)  # type: ignore[no-any-return]
+
+
+def gmres(arnoldi: Arnoldi, operator: Operator, rhs: Array, x: Array, tolerance: float) -> bool:
+    """Improves x in place by restarted GMRES, and says whether it converged."""
+    goal = tolerance * arnoldi.norm(rhs)
+    residual = arnoldi.basis[0]
+    for _ in range(20):
+        operator(x, residual)
+        np.subtract(rhs, residual, out=residual)
+        start = arnoldi.norm(residual)
+        if not np.isfinite(start):
+            x.fill(np.nan)
+        if not goal < start < np.inf:
+            return True
+        residual /= start
+        for hessenberg in arnoldi.steps(operator):
+            target = start * np.eye(len(hessenberg))[0]
+            weights = np.linalg.lstsq(hessenberg, target, rcond=None)[0]
+            if converged := np.linalg.norm(hessenberg @ weights - target) <= goal:
+                break
+        x += arnoldi.expand(weights)
+        if converged:
+            return True
+    return False
+
+
+def exponential(
+    arnoldi: Arnoldi, resolvent: Operator, shift: float, tolerance: float
+) -> Array | None:
+    """exp(A)·basis[0], given the operator (I - shift·A)⁻¹; None if it does not converge.
+
+    This is the shift-and-invert method of van den Eshof and Hochbruck (2006). The number of steps
+    does not grow with the stiffness of A.
+    """
+    from scipy.linalg import expm
+
+    previous, settled = np.zeros(0), 0
+    for hessenberg in arnoldi.steps(resolvent):
+        m = hessenberg.shape[1]
+        with np.errstate(all="ignore"):
+            weights = expm((np.eye(m) - np.linalg.pinv(hessenberg[:m])) / shift)[:, 0]
+            change = np.linalg.norm(weights - np.append(previous, 0.0))
+        settled = settled + 1 if change <= tolerance else 0
+        if settled == 2 or hessenberg[m, m - 1] <= 1e-3 * tolerance:
+            return arnoldi.expand(weights)
+        previous = weights
+    return None

@@ -1,0 +1,267 @@
+"""Any diffusion operator, by PETSc's Krylov solvers on the assembled matrix."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parsim.case.model import Array
+from parsim.case.support import stiffness
+from parsim.errors import RunError
+from parsim.grid.landscape import Landscape
+from parsim.kernels import arrays
+from parsim.operators.diffusion import DiffusionStencil
+from parsim.solvers import krylov, petsc_setup
+from parsim.solvers.assembly import Assembler
+from parsim.solvers.base import PhiTerm, Solver
+
+_KEPT_SYSTEMS = 4
+_SHIFT = 0.1
+_MOST_KRYLOV_VECTORS = 80
+_MOST_PHI = 6
+_DIVERGED_NAN = -9
+
+
+@dataclass
+class _System:
+    """M + γK, and its solver. `reacting` is a copy whose diagonal follows a reaction."""
+
+    matrix: Any
+    ksp: Any = None
+    reacting: Any = None
+
+
+class PetscSolver(Solver):
+    """Solves (M + γK)x = M·b, which is symmetric for one species.
+
+    A solve starts from the guess, and a preconditioner depends on its matrix alone. So there is no
+    hidden state, and a restart repeats an unbroken run exactly.
+    """
+
+    name = "petsc"
+
+    def __init__(self, landscape: Landscape, group: tuple[int, ...], start: Array) -> None:
+        super().__init__(landscape, group)
+        self._case = case = landscape.case
+        self._petsc = petsc = petsc_setup.library()
+        self.noise = min(case.method.tolerance, 1e-10)
+        self._stencil = DiffusionStencil(landscape, group)
+        self._stencil.update(start, 0.0)
+        self.largest_diffusivity = self._stencil.largest
+        self._assembler = Assembler(landscape, self._stencil)
+        members, size = len(group), len(group) * self.block.size
+        self._stiffness = petsc.Mat().createAIJ(
+            ((size, None), (size, None)), members, csr=self._csr(), comm=self.block.comm
+        )
+        live = 1.0 if landscape.live is None else landscape.live
+        self._mass = np.repeat(self._assembler.mass, members)
+        self._live_mass = np.repeat(self._assembler.mass * live, members)
+        self._b, self._x, self._diagonal = np.zeros((3, size))
+        self._vectors = [
+            petsc.Vec().createWithArray(array, (size, None), members, self.block.comm)
+            for array in (self._b, self._x, self._diagonal)
+        ]
+        self._systems: dict[float, _System] = {}
+        self.solves = self.iterations = self.setups = 0
+        self._method = ""
+        self.block.cleanup.callback(self._destroy)
+        with self._reporting():
+            petsc_setup.new_ksp(case, self._stiffness, members == 1, multigrid=False).destroy()
+
+    def _csr(self) -> tuple[np.ndarray, np.ndarray, Array]:
+        rows, integer = self._assembler.rows(), self._petsc.IntType
+        return rows.indptr.astype(integer), rows.indices.astype(integer), rows.data
+
+    def _destroy(self) -> None:
+        parts = [part for system in self._systems.values() for part in vars(system).values()]
+        for part in (*parts, *self._vectors, self._stiffness):
+            if part is not None:
+                part.destroy()
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except self._petsc.Error as error:
+            cause = str(error).strip().splitlines()[-1].partition("] ")[2]
+            raise self._case.error(
+                "method.petsc_options", f"PETSc refused: {cause}. Check this key and PETSC_OPTIONS."
+            ) from None
+
+    def freeze(self, u: Array, t: float) -> None:
+        if not self._stencil.changes:
+            return
+        with self.block.timer("solve"):
+            self._stencil.update(u, t)
+            self._stiffness.setValuesCSR(*self._csr())
+            self._stiffness.assemble()
+            # Keep one matrix for its storage, under a step size that nothing asks for.
+            if self._systems:
+                self._systems = {-1.0: self._systems.popitem()[1]}
+
+    def _system(self, gamma: float) -> _System:
+        system = self._systems.pop(gamma, None)
+        if system is None:
+            if len(self._systems) >= (1 if self._stencil.changes else _KEPT_SYSTEMS):
+                system = self._systems.pop(next(iter(self._systems)))
+                system.ksp.destroy()
+            else:
+                system = _System(self._stiffness.duplicate())
+            self._fill(system, gamma)
+        self._systems[gamma] = system  # last in the dict is last used
+        return system
+
+    def _fill(self, system: _System, gamma: float) -> None:
+        same_pattern = self._petsc.Mat.Structure.SAME_NONZERO_PATTERN
+        self._stiffness.copy(system.matrix, same_pattern)
+        system.matrix.scale(gamma)
+        with self._vectors[2] as diagonal:
+            diagonal[:] = self._mass
+        system.matrix.setDiagonal(self._vectors[2], self._petsc.InsertMode.ADD_VALUES)
+        if system.reacting is not None:
+            system.matrix.copy(system.reacting, same_pattern)
+        condition = gamma * self._stencil.largest * stiffness(self._case)
+        rebuilt = self._stencil.changes
+        limit = petsc_setup.MULTIGRID_ABOVE_IF_REBUILT if rebuilt else petsc_setup.MULTIGRID_ABOVE
+        system.ksp = petsc_setup.new_ksp(
+            self._case, system.matrix, len(self.group) == 1, condition > limit
+        )
+        self._method = f"{system.ksp.getType()} with {system.ksp.getPC().getType()}"
+        self.setups += 1
+
+    def _run(self, ksp: Any) -> None:
+        """Solves from the right side in `_b` and the guess in `_x`, both by [cell, member]."""
+        # Writing through the vectors tells PETSc that their cached norms are stale.
+        with self._vectors[0] as b, self._vectors[1] as x:
+            b *= self._live_mass
+            if self.landscape.live is not None:
+                x *= self._live_mass > 0
+        ksp.solve(*self._vectors[:2])
+        self.solves += 1
+        self.iterations += ksp.getIterationNumber()
+        reason = ksp.getConvergedReason()
+        if reason == _DIVERGED_NAN:
+            self._x.fill(np.nan)  # the step control names the species that blew up
+        elif reason <= 0:
+            raise RunError(
+                f"PETSc's {self._method} did not converge for {self._names}: "
+                f"{petsc_setup.reason_name(reason)} after {ksp.getIterationNumber()} iterations. "
+                "Use a smaller time.dt, or change method.petsc_options or method.tolerance."
+            )
+
+    @property
+    def _names(self) -> str:
+        return ", ".join(self._case.names[i] for i in self.group)
+
+    def _by_member(self, interlaced: Array) -> Array:
+        return interlaced.reshape(-1, len(self.group)).T
+
+    def solve(
+        self,
+        gamma: float,
+        state: Array,
+        guess: Array,
+        density: bool = True,
+        growth: Array | None = None,
+    ) -> None:
+        """With `growth` a, for one species, this solves (I - γa - γL)x = b."""
+        with self.block.timer("solve"), self._reporting():
+            system = self._system(gamma)
+            self.to_modes(state, self._by_member(self._b), density)
+            self.to_modes(guess, self._by_member(self._x), density)
+            if growth is not None:
+                self._react(system, gamma, growth)
+            self._run(system.ksp)
+            self.from_modes(self._by_member(self._x), state, density)
+
+    def _react(self, system: _System, gamma: float, growth: Array) -> None:
+        if self._levels[0]:
+            arrays.combine(self._b, [(1.0, self._b), (gamma * self._levels[0], growth)])
+        if system.reacting is None:
+            system.reacting = system.matrix.copy()
+        system.matrix.getDiagonal(self._vectors[2])
+        with self._vectors[2] as diagonal:
+            scratch = np.multiply(
+                self._mass, growth, out=self.block.scratch("modes")[: growth.size]
+            )
+            arrays.combine(diagonal, [(1.0, diagonal), (-gamma, scratch)])
+        system.reacting.setDiagonal(self._vectors[2])
+        # A multigrid hierarchy is kept, built on the diffusion alone; cheap methods follow along.
+        kept = system.ksp.getPC().getType() in petsc_setup.MULTIGRID
+        system.ksp.setOperators(system.reacting, system.matrix if kept else system.reacting)
+
+    def from_modes(self, modes: Array, state: Array, density: bool) -> None:
+        if self.landscape.live is not None:
+            modes *= self.landscape.live
+        super().from_modes(modes, state, density)
+        if self.landscape.inside is not None and any(self._levels):
+            for i in self.group:
+                state[i] *= self.landscape.inside
+
+    @cached_property
+    def _arnoldi(self) -> krylov.Arnoldi:
+        return krylov.Arnoldi(self.block, self._b.size + _MOST_PHI, _MOST_KRYLOV_VECTORS)
+
+    @cached_property
+    def _sources(self) -> Array:
+        return np.empty((1 + _MOST_PHI, len(self.group), self.block.size))
+
+    def phi_sum(self, tau: float, terms: Sequence[PhiTerm], out: Array) -> None:
+        """Σ φ_k(τL)·b_k is the head of exp(A)·(b_0, e_1), where A = [[τL, (b_1 … b_p)], [0, J]].
+
+        J shifts a vector down one place (Al-Mohy and Higham, 2011). The tail lives on rank 0.
+        """
+        block, arnoldi, size = self.block, self._arnoldi, self._b.size
+        sources = self._sources[: max(len(weights) for weights, _ in terms)]
+        for k, source in enumerate(sources):
+            arrays.combine(
+                source, [(weights[k] if k < len(weights) else 0.0, v) for weights, v in terms]
+            )
+            if self.landscape.live is not None:
+                source *= self.landscape.live
+        norms = [arnoldi.norm(source.reshape(-1)) for source in sources]
+        scale, order = float(np.max(norms[1:], initial=0.0)), len(sources) - 1
+        length = float(np.hypot(norms[0], scale))
+        if not 0 < length < np.inf:
+            out.fill(0.0 if length == 0 else np.nan)
+            return
+        tail_resolvent = np.linalg.inv(np.eye(order) - _SHIFT * np.eye(order, k=-1))
+        root = block.comm.rank == 0
+
+        def resolvent(given: Array, result: Array) -> None:
+            tail = tail_resolvent @ block.total(given[size : size + order].copy())
+            head = result[:size].reshape(out.shape)
+            forcing = zip(_SHIFT * tail / (scale or 1.0), sources[1:], strict=True)
+            arrays.combine(head, [(1.0, given[:size]), *forcing])
+            self._by_member(self._b)[:] = self._by_member(self._x)[:] = head
+            self._run(system.ksp)
+            head[:] = self._by_member(self._x)
+            result[size:] = 0.0
+            result[size : size + order] = tail * root
+
+        with block.timer("solve"), self._reporting():
+            system = self._system(_SHIFT * tau)
+            first = arnoldi.basis[0]
+            first[size:] = 0.0
+            np.divide(sources[0].reshape(-1), length, out=first[:size])
+            first[size] = root * scale / length
+            result = krylov.exponential(
+                arnoldi, resolvent, _SHIFT, max(self._case.method.tolerance, 1e-13)
+            )
+        if result is None:
+            raise RunError(
+                f"The exponential of the diffusion of {self._names} did not converge. Use a "
+                'smaller time.dt, a larger method.tolerance, or the scheme "imex3".'
+            )
+        np.multiply(result[:size], length, out=out.reshape(-1))
+
+    def report(self) -> str:
+        if not self.solves:
+            return ""
+        return (
+            f"PETSc for {self._names}: {self._method}, {self.solves} solves, "
+            f"{self.iterations / self.solves:.1f} iterations each, {self.setups} set-ups"
+        )

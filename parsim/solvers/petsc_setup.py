@@ -1,0 +1,81 @@
+"""Starting PETSc, and choosing and configuring a Krylov method."""
+
+import functools
+import shlex
+from contextlib import ExitStack
+from typing import Any
+
+from parsim.case.model import Case
+
+# Multigrid wins once the condition number passes these; docs/methods.md has the measurements.
+MULTIGRID_ABOVE = 2_000.0
+MULTIGRID_ABOVE_IF_REBUILT = 20_000.0
+MULTIGRID = ("gamg", "hypre", "ml")
+
+
+@functools.cache
+def library() -> Any:
+    """petsc4py's PETSc module, or None if it is not installed."""
+    try:
+        import petsc4py
+
+        # parsim has its own uses for signals, and its flags are not PETSc's.
+        petsc4py.init(["parsim", "-no_signal_handler"])
+        from petsc4py import PETSc
+    except ImportError:
+        return None
+    return PETSc
+
+
+def insert_options(case: Case, cleanup: ExitStack) -> None:
+    """Lays method.petsc_options over PETSC_OPTIONS until the run ends."""
+    options = library().Options()
+    try:
+        words = shlex.split(case.method.petsc_options)
+    except ValueError:
+        words = ["?"]
+    pairs: list[list[str]] = []
+    for word in words:
+        if word.startswith("-") and word[1:2].isalpha():
+            pairs.append([word[1:], ""])
+        elif pairs and not pairs[-1][1]:
+            pairs[-1][1] = word
+        else:
+            raise case.error(
+                "method.petsc_options",
+                'write flags with values, as in "-ksp_type cg -pc_type sor".',
+            )
+    for name, value in pairs:
+        if options.hasName(name):
+            cleanup.callback(options.setValue, name, options.getAll().get(name) or None)
+        else:
+            cleanup.callback(options.delValue, name)
+        options.setValue(name, value or None)
+
+
+def new_ksp(case: Case, matrix: Any, symmetric: bool, multigrid: bool) -> Any:
+    petsc = library()
+    ksp = petsc.KSP().create(matrix.getComm())
+    ksp.setOperators(matrix)
+    ksp.setType("cg" if symmetric else "gmres")
+    plain = "jacobi" if symmetric else "pbjacobi"
+    best = "hypre" if petsc.Sys.hasExternalPackage("hypre") else "gamg"
+    ksp.getPC().setType(best if multigrid else plain)
+    ksp.setTolerances(rtol=case.method.tolerance, atol=1e-300, divtol=1e30, max_it=20_000)
+    ksp.setFromOptions()
+    kind = ksp.getType()
+    if kind != "preonly":
+        ksp.setInitialGuessNonzero(True)
+    if kind in ("cg", "gmres", "richardson", "bcgs") and not petsc.Options().hasName(
+        "ksp_norm_type"
+    ):
+        ksp.setNormType(petsc.KSP.NormType.UNPRECONDITIONED)
+    if kind == "richardson":
+        # Without a monitor, PETSc runs every SOR sweep it is allowed and never tests the residual.
+        ksp.setMonitor(lambda *progress: None)
+    return ksp
+
+
+def reason_name(reason: int) -> str:
+    names = vars(library().KSP.ConvergedReason).items()
+    return next((name for name, value in names if value == reason), str(reason))

@@ -1,0 +1,164 @@
+"""Constant diffusion on a box, where every function of L acts mode by mode."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from parsim.case.model import Array, Case
+from parsim.case.support import uses_tridiagonal
+from parsim.grid.landscape import Landscape
+from parsim.grid.transform import Transform
+from parsim.kernels import arrays
+from parsim.kernels.scalars import NEGLIGIBLE
+from parsim.operators.convolution import TRANSFORM_NOISE
+from parsim.solvers import tridiagonal
+from parsim.solvers.base import PhiTerm, Solver
+from parsim.solvers.phi import matrix_phi, phi
+
+# Enough for two step sizes: the usual one, and the one that lands on an output.
+_KEPT_COEFFICIENTS = 14
+_CHUNK = 1 << 15
+
+
+class TransformSolver(Solver):
+    name = "transform"
+    noise = TRANSFORM_NOISE
+
+    def __init__(self, landscape: Landscape, group: tuple[int, ...]) -> None:
+        super().__init__(landscape, group)
+        case = landscape.case
+        matrix = case.diffusion_matrix(group)
+        assert matrix is not None
+        self._matrix = matrix
+        self.largest_diffusivity = float(abs(matrix).sum(axis=1).max())
+        self._transform = transform = Transform(self.block)
+        self.region = transform.region
+        self._symbols = []  # of minus the second difference, along each axis
+        for axis, h in enumerate(case.domain.spacing):
+            half = np.sin(transform.angles(axis) / 2) ** 2
+            self._symbols.append(
+                4 * half / h**2 * (1 + half / 3 * (case.method.laplacian_order == 4))
+            )
+        self._by_lines = uses_tridiagonal(case, group)
+        self._cross_symbol = _outer_sum(self._symbols[1:])
+        self._line_work = np.zeros(
+            (transform.shape[0] + 1, min(tridiagonal.PANEL, self._cross_symbol.size))
+        )
+        self._resolvent = functools.lru_cache(2)(self._compute_resolvent)
+        self._phi_table = functools.lru_cache(1)(self._compute_phi_table)
+        self._coefficient = functools.lru_cache(_KEPT_COEFFICIENTS)(self._compute_coefficient)
+
+    def _modes(self, slot: object) -> Array:
+        return self.block.scratch(slot)[: self._transform.size]
+
+    def _shift(self, state: Array, sign: float) -> None:
+        for i, level in zip(self.group, self._levels, strict=True):
+            if level and sign:
+                state[i] += sign * level
+
+    def solve(self, gamma: float, state: Array, guess: Array, density: bool = True) -> None:
+        with self.block.timer("solve"):
+            self._shift(state, -density)
+            if self._by_lines:
+                self._solve_by_lines(gamma * self._matrix[0, 0], state[self.group[0]])
+            else:
+                self._solve_by_modes(gamma, state)
+            self._shift(state, density)
+
+    def _solve_by_lines(self, spread: float, field: Array) -> None:
+        transform, domain = self._transform, self.block.domain
+        modes = self._modes("modes") if self.block.transfers else field
+        transform.forward(field, modes, first_axis=1, consume=True)
+        lines = modes.reshape(transform.shape[0], -1)
+        # (leak, edge): the ghost cell's image, folded into the rows at the walls.
+        ends = (0.0, 2.0 if domain.nodes else 1.0)
+        if domain.boundary[0] == "absorbing":
+            ends = (1.0 if domain.nodes else 2.0, 1.0)
+            if domain.nodes:
+                lines[[0, -1]] = 0.0
+                lines = lines[1:-1]
+        coupling = spread / domain.spacing[0] ** 2
+        tridiagonal.solve_columns(
+            lines, 1 + spread * self._cross_symbol, coupling, *ends, self._line_work
+        )
+        transform.inverse(modes, field, first_axis=1, consume=True)
+
+    def _solve_by_modes(self, gamma: float, state: Array) -> None:
+        transform, alone = self._transform, len(self.group) == 1
+        product = (
+            state[self.group[0]] if alone and not self.block.transfers else self._modes("modes")
+        )
+        spectra = (
+            [product] if alone else [self._modes(("member", a)) for a in range(len(self.group))]
+        )
+        for i, spectrum in zip(self.group, spectra, strict=True):
+            transform.forward(state[i], spectrum, consume=True)
+        for i, row in zip(self.group, self._resolvent(gamma), strict=True):
+            arrays.combine_products(
+                product, [(1.0, c, s) for c, s in zip(row, spectra, strict=True)]
+            )
+            transform.inverse(product, state[i], consume=True)
+
+    def to_modes(self, state: Array, modes: Array, density: bool) -> None:
+        with self.block.timer("solve"):
+            for row, i, level in zip(modes, self.group, self._levels, strict=True):
+                field = state[i]
+                if level and density:
+                    field = np.subtract(field, level, out=self.block.scratch("modes")[: field.size])
+                self._transform.forward(field, row)
+
+    def from_modes(self, modes: Array, state: Array, density: bool) -> None:
+        with self.block.timer("solve"):
+            for row, i in zip(modes, self.group, strict=True):
+                self._transform.inverse(row, state[i])
+            self._shift(state, density)
+
+    def phi_sum(self, tau: float, terms: Sequence[PhiTerm], out: Array) -> None:
+        with self.block.timer("solve"):
+            scaled = []
+            for weights, modes in terms:
+                # Terms that differ by a factor share one array of coefficients.
+                if lead := float(max(weights, key=abs)):
+                    shape = tuple(weight / lead for weight in weights)
+                    scaled.append((lead, self._coefficient(tau, shape), modes))
+            for a, row in enumerate(out):
+                members = range(len(self.group))
+                arrays.combine_products(
+                    row, [(s, c[a, b], v[b]) for s, c, v in scaled for b in members]
+                )
+
+    def _compute_resolvent(self, gamma: float) -> Array:
+        """(I - γL)⁻¹, indexed [row, column, mode]."""
+        symbol, n = _outer_sum(self._symbols), len(self.group)
+        if n == 1:
+            return (1 / (1 + gamma * self._matrix[0, 0] * symbol)).reshape(1, 1, -1)
+        result = np.empty((n, n, symbol.size))
+        for start in range(0, symbol.size, _CHUNK):
+            part = slice(start, start + _CHUNK)
+            systems = np.eye(n) + gamma * symbol[part, None, None] * self._matrix
+            result[..., part] = np.moveaxis(np.linalg.inv(systems), 0, -1)
+        return result
+
+    def _compute_phi_table(self, tau: float, highest: int) -> Array:
+        """φ_k(τL), indexed [k, row, column, mode]."""
+        symbol, n = _outer_sum(self._symbols), len(self.group)
+        table = np.empty((highest + 1, n, n, symbol.size))
+        for start in range(0, symbol.size, _CHUNK):
+            part = slice(start, start + _CHUNK)
+            if n == 1:
+                table[:, 0, 0, part] = phi(-tau * self._matrix[0, 0] * symbol[part], highest)
+            else:
+                table[..., part] = matrix_phi(-tau * symbol[part], self._matrix, highest)
+        return table
+
+    def _compute_coefficient(self, tau: float, weights: tuple[float, ...]) -> Array:
+        table = self._phi_table(tau, len(weights) - 1)
+        result = np.empty(table.shape[1:])
+        arrays.combine(result, list(zip(weights, table, strict=True)))
+        arrays.flush(result.reshape(-1), NEGLIGIBLE)
+        return result
+
+
+def _outer_sum(per_axis: Sequence[Array]) -> Array:
+    return np.ravel(functools.reduce(np.add.outer, per_axis, np.zeros(())))

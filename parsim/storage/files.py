@@ -1,0 +1,71 @@
+"""Files that appear whole or not at all."""
+
+import errno
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from parsim.errors import InputError, RunError
+
+DRAFT = re.compile(r"\..+\.[0-9a-f]{12}\.part")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns a failure to write `path` into a message."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise RunError(
+                f"{path}: cannot be written: {cause}. The disk or quota is full; earlier output is "
+                "whole. Free some space, then resume."
+            ) from None
+        if error.errno == errno.EIO:
+            raise RunError(
+                f"{path}: cannot be written: {cause}. Check the disk, then resume."
+            ) from None
+        raise InputError(
+            f"{path}: cannot be written: {cause}. Choose a folder that you can write to."
+        ) from None
+
+
+def draft_for(path: Path) -> Path:
+    """A unique name, so that a rank left over from a killed run cannot write into a new file."""
+    return path.with_name(f".{path.name}.{os.urandom(6).hex()}.part")
+
+
+def publish(draft: Path, path: Path) -> None:
+    _sync(draft)
+    draft.replace(path)
+    with suppress(OSError):  # not every file system can sync a folder
+        _sync(path.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a draft to write, which then takes the place of `path`."""
+    draft = draft_for(path)
+    try:
+        with writing(path):
+            yield draft
+            publish(draft, path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="surrogateescape")

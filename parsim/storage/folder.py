@@ -1,0 +1,181 @@
+"""A run's folder: which files are parsim's, and who may write there."""
+
+import errno
+import fcntl
+import hashlib
+import os
+import re
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import tomli_w
+
+from parsim.case.build import load
+from parsim.case.model import Case
+from parsim.case.resolved import resolved_table
+from parsim.case.source import Settings
+from parsim.errors import InputError
+from parsim.storage import files
+
+FORMAT_VERSION = 1
+_HEADER = "# The case as parsim ran it, with `extends`, settings and defaults written out.\n"
+_NUMBERED = re.compile(r"\d{6,}\.h5")
+_COPIED_MAP = re.compile(r"[0-9a-f]{16}(\.\w+)?")
+# After mpirun is killed, its ranks take a moment to notice and let go.
+_LOCK_PATIENCE = 6.0
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.case_file = self.path / "case.toml"
+        self.totals = self.path / "totals.csv"
+        self.xdmf = self.path / "run.xdmf"
+        self.mesh = self.path / "mesh.h5"
+        self.log = self.path / "run.log"
+        self._lock = self.path / ".parsim.lock"
+
+    def snapshot(self, number: int) -> Path:
+        return self.path / "snapshots" / f"{number:06d}.h5"
+
+    def checkpoint(self, number: int) -> Path:
+        return self.path / "checkpoints" / f"{number:06d}.h5"
+
+    def _matching(self, subfolder: str, pattern: re.Pattern[str]) -> list[Path]:
+        found = [path for path in (self.path / subfolder).glob("*") if pattern.fullmatch(path.name)]
+        return sorted(found, key=lambda path: (len(path.name), path.name))
+
+    def snapshots(self) -> list[Path]:
+        return self._matching("snapshots", _NUMBERED)
+
+    def checkpoints(self) -> list[Path]:
+        """Oldest first."""
+        return self._matching("checkpoints", _NUMBERED)
+
+    def _outputs(self) -> list[Path]:
+        """Checkpoints come first, so that a half-cleared folder never resumes into a gap."""
+        single = [
+            path for path in (self.totals, self.xdmf, self.mesh, self.log) if os.path.lexists(path)
+        ]
+        return [*self.checkpoints(), *self.snapshots(), *single]
+
+    def holds_run(self) -> bool:
+        try:
+            with self.case_file.open("rb") as file:
+                return _HEADER.strip().encode() in file.read(200)
+        except OSError:
+            return False
+
+    def load_case(self, settings: Settings = ()) -> Case:
+        if not os.path.isfile(self.case_file):
+            raise InputError(
+                f"{self.path}: there is no run here (no case.toml). Give the folder that "
+                "`parsim run` wrote, or start one with `parsim run CASE -o DIR`."
+            )
+        return load(self.case_file, settings)
+
+    def check_free(self, overwrite: bool) -> None:
+        with files.writing(self.path):
+            if self.path.exists() and not self.path.is_dir():
+                raise InputError(f"{self.path}: this is a file. Give a folder for the output.")
+            has_case = os.path.lexists(self.case_file)
+            if not has_case and not self._outputs():
+                return
+            if not self.holds_run() and (has_case or not self._lock.exists()):
+                raise InputError(
+                    f"{self.case_file if has_case else self._outputs()[0]}: parsim did not write "
+                    "this file and will not overwrite it. Choose another output folder."
+                )
+        if not overwrite:
+            raise InputError(
+                f"{self.path}: this folder already holds a run. Continue it with `parsim resume`, "
+                "replace it with --overwrite, or choose another folder."
+            )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The lock dies with its process, so a killed run blocks nothing."""
+        with files.writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = self._lock.open("a")
+        with lock:
+            deadline = time.monotonic() + _LOCK_PATIENCE
+            while True:
+                try:
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                except OSError as error:
+                    if error.errno not in (errno.EAGAIN, errno.EACCES):
+                        break  # a file system without locks
+                if time.monotonic() > deadline:
+                    raise InputError(
+                        f"{self.path}: another run is writing to this folder. Wait for it, stop "
+                        "it, or choose another folder."
+                    )
+                time.sleep(0.1)
+            yield
+
+    def create(self, case: Case, overwrite: bool) -> None:
+        """Leaves a folder that `resume` can start from, and nothing of an earlier run."""
+        self.check_free(overwrite)
+        # Copied first: a map may be a snapshot of the run that is being replaced.
+        copies = {path: self._copy_map(path) for path in {each.path for each in case.maps}}
+        table = resolved_table(case)
+        for each in case.maps:
+            table["maps"][each.name]["file"] = f"maps/{copies[each.path].name}"
+        with files.writing(self.path):
+            for path in self._outputs():
+                path.unlink()
+            self._write_table(table)
+            for path in set(self._matching("maps", _COPIED_MAP)) - set(copies.values()):
+                path.unlink()
+
+    def save_case(self, case: Case) -> None:
+        """For a case that was loaded from this folder."""
+        table = resolved_table(case)
+        for each in case.maps:
+            table["maps"][each.name]["file"] = os.path.relpath(
+                each.path, os.path.abspath(self.path)
+            )
+        self._write_table(table)
+
+    def _write_table(self, table: dict[str, object]) -> None:
+        files.write_text(self.case_file, _HEADER + tomli_w.dumps(table))
+
+    def _copy_map(self, source: Path) -> Path:
+        target = self.path / "maps" / copied_name(source)
+        with files.replacing(target) as draft:
+            target.parent.mkdir(exist_ok=True)
+            shutil.copyfile(source, draft)
+        return target
+
+    def rewind(self, snapshots: int) -> None:
+        """Removes drafts, and the snapshots that the run is about to write again."""
+        with files.writing(self.path):
+            for subfolder in ("snapshots", "checkpoints"):
+                (self.path / subfolder).mkdir(exist_ok=True)
+            for path in reversed(self.snapshots()):
+                if int(path.stem) >= snapshots:
+                    path.unlink()
+        for subfolder in ("", "snapshots", "checkpoints", "maps"):
+            for path in self._matching(subfolder, files.DRAFT):
+                with suppress(OSError):
+                    path.unlink()
+
+
+def copied_name(source: Path) -> str:
+    """A map's copy is named by its content, so it cannot collide with a file of the user's."""
+    with source.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return digest + (source.suffix if re.fullmatch(r"\.\w+", source.suffix) else "")
+
+
+def check_version(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format version {version} is newer than this parsim reads ({FORMAT_VERSION}). "
+            "Upgrade parsim."
+        )

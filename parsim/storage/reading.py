@@ -1,0 +1,91 @@
+"""A run's output, read piece by piece. Needs no MPI, and works while the run goes on."""
+
+import math
+import os
+from contextlib import ExitStack
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parsim.case import symbols as sym
+from parsim.case.evaluate import evaluate
+from parsim.case.maps.reader import MapReader
+from parsim.case.model import Array, Region
+from parsim.case.namespace import Namespace
+from parsim.errors import InputError
+from parsim.grid.sampler import slabs
+from parsim.storage import hdf5, snapshots, totals
+from parsim.storage.folder import RunFolder
+
+
+class SavedRun:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.folder = RunFolder(path)
+        self.case = self.folder.load_case()
+        self.files = self.folder.snapshots()
+        if not self.files:
+            raise InputError(f"{path}: the run has no snapshot yet. Wait for one, or resume it.")
+        self.times = np.array([snapshots.time_of(file) for file in self.files])
+
+    def nearest(self, time: float) -> int:
+        return int(np.argmin(abs(self.times - time)))
+
+    def window(self, most_points: int | None = None) -> Region:
+        """The whole grid, strided down to at most `most_points` per axis."""
+        return tuple(slice(0, n, math.ceil(n / (most_points or n))) for n in self.case.domain.shape)
+
+    def read(self, name: str, snapshot: int, window: Region) -> Array:
+        with hdf5.open_to_read(self.files[snapshot]) as file:
+            return file[name][window]  # type: ignore[no-any-return]
+
+    def inside(self, window: Region) -> NDArray[np.bool_] | bool:
+        if self.case.domain.habitat is None:
+            return True
+        return self.read(self.case.free_name("habitat"), 0, window) > 0
+
+    @cached_property
+    def names(self) -> Namespace:
+        return Namespace(self.case.source)
+
+    def field(self, formula: str, snapshot: int, window: Region) -> Array:
+        """A species, a definition or any local expression; NaN outside the habitat."""
+        case, expression = self.case, self.names.formula(formula)
+        if expression.has(sym.Derived, sym.Draw):
+            raise InputError(
+                f"'{formula}' is not local. Leave out toward, average, grad and draws."
+            )
+        points = np.ix_(*(case.domain.coordinates(axis, part) for axis, part in enumerate(window)))
+        values = {
+            **case.parameter_values,
+            sym.TIME: self.times[snapshot],
+            **dict(zip(sym.COORDINATES, points, strict=False)),
+        }
+        for i in sym.indices([expression], "u"):
+            values[sym.species(i)] = self.read(case.names[i], snapshot, window)
+        with ExitStack() as open_files:
+            for i in sym.indices([expression], "m"):
+                values[sym.map_field(i)] = MapReader(case, i, open_files).sample(window)
+        field = np.broadcast_to(evaluate(expression, values), np.broadcast(*points).shape)
+        return np.where(self.inside(window), field, np.nan)
+
+    @cached_property
+    def totals(self) -> dict[str, Array]:
+        rows = totals.read(self.folder.totals, self.case)
+        return dict(zip(totals.columns(self.case), rows.T, strict=True))
+
+    @property
+    def totals_times(self) -> Array:
+        return self.totals[self.case.free_name("time")]
+
+    @cached_property
+    def area(self) -> float:
+        """The habitat's size, which turns a total into a mean."""
+        domain = self.case.domain
+        if domain.habitat is None:
+            return math.prod(domain.lengths)
+        cells = 0.0
+        for _, piece in slabs(self.window()):
+            widths = np.ix_(*(domain.widths(axis)[part] for axis, part in enumerate(piece)))
+            cells += float(np.sum(math.prod(widths) * self.inside(piece)))
+        return cells * math.prod(domain.spacing)

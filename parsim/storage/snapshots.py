@@ -1,0 +1,48 @@
+"""Snapshots: the fields at one time, in a file that xarray opens as it is."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parsim.case.model import Array
+from parsim.errors import InputError
+from parsim.storage import hdf5
+from parsim.storage.folder import FORMAT_VERSION, check_version
+
+if TYPE_CHECKING:
+    from parsim.grid.landscape import Landscape
+
+
+def write(path: Path, landscape: "Landscape", u: Array, time: float) -> None:
+    case, block = landscape.case, landscape.block
+    domain = case.domain
+    fields = dict(zip(case.names, u, strict=True))
+    if landscape.inside is not None:
+        fields[case.free_name("habitat")] = landscape.inside
+
+    def describe(file: Any) -> None:
+        file.attrs["time"] = time
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["bounds"] = np.ravel(domain.bounds)
+        file.attrs["nodes"] = int(domain.nodes)
+        file.attrs["periodic"] = [int(boundary == "periodic") for boundary in domain.boundary]
+        for axis, name in enumerate(case.axis_names):
+            scale = file.create_dataset(name, data=domain.coordinates(axis), track_times=False)
+            scale.make_scale(name)
+            for field in fields:
+                file[field].dims[axis].attach_scale(scale)
+
+    parts = {name: (values, block.region) for name, values in fields.items()}
+    hdf5.write(path, block.comm, domain.shape, parts, describe)
+
+
+def time_of(path: Path) -> float:
+    try:
+        with hdf5.open_to_read(path) as file:
+            check_version(path, int(file.attrs["format_version"]))
+            return float(file.attrs["time"])
+    except (OSError, KeyError) as error:
+        raise InputError(
+            f"{path}: the snapshot cannot be read ({error}). Remove or restore it."
+        ) from None
