@@ -18,7 +18,7 @@ from parsim.errors import suggestion
 CaseLike = Case | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def load(case: CaseLike, settings: Settings = ()) -> Case:
+def load(case: CaseLike | Source, settings: Settings = ()) -> Case:
     """Reads and validates a case.
 
     `case` is a path, a bundled name, a dict laid out like a case file, or a `Case`.
@@ -26,6 +26,8 @@ def load(case: CaseLike, settings: Settings = ()) -> Case:
     """
     if isinstance(case, Case):
         raw = case.source
+    elif isinstance(case, Source):
+        raw = case
     elif isinstance(case, Mapping):
         raw = source.from_table(case)
     else:

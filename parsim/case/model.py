@@ -185,6 +185,10 @@ class Case:
             return None
         return np.reshape([self.value(entry) for entry in entries], (len(group), len(group)))
 
+    def kernel_shape(self, number: int) -> Expr:
+        """A kernel for r = distance/radius up to 1, before scaling. Number 0 is the default."""
+        return self.kernels[number - 1] if number else (1 - sym.DISTANCE**2) ** 3
+
     def free_name(self, name: str) -> str:
         """The name for an axis, time or habitat in output, where a species may have taken it."""
         while name in self.names:

@@ -1,2 +1,103 @@
-def register(c):
-    pass
+"""parsim analyse, parsim converge."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+from parsim.cli import options
+from parsim.errors import InputError
+
+
+def register(commands: options.Commands) -> None:
+    analyse = options.command(
+        commands, "analyse", _analyse, "Say what a model will do, or measure what a run did."
+    )
+    options.add_case(analyse)
+    analyse.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        type=_range,
+        metavar="NAME=LOW:HIGH",
+        help="once for thresholds, twice for a map",
+    )
+    analyse.add_argument(
+        "--stability", action="store_true", help="also draw the schemes' stability regions"
+    )
+    converge = options.command(
+        commands, "converge", _converge, "Measure the order and the cost of an error."
+    )
+    options.add_case(converge)
+    converge.add_argument("--refine", choices=("dt", "grid"), default="dt")
+    converge.add_argument(
+        "--levels", type=options.count, help="halvings; default: 4 for dt, 3 for the grid"
+    )
+    converge.add_argument(
+        "--schemes", type=options.words, default=[], metavar="A,B", help="default: the case's"
+    )
+    for parser in (analyse, converge):
+        parser.add_argument("--json", action="store_true", help="print JSON; pictures then need -o")
+        options.add_pictures(parser, "the run's folder, or ./analysis")
+
+
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, ends = text.partition("=")
+    try:
+        low, high = map(float, ends.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write it as in beta=30:50, not '{text}'") from None
+    return name.strip(), (low, high)
+
+
+def _picture_folder(given: argparse.Namespace) -> Path | None:
+    if given.output or given.json:
+        return given.output
+    return Path(given.case if Path(given.case, "snapshots").is_dir() else "analysis")
+
+
+def _announce(path: Path, given: argparse.Namespace) -> None:
+    print(path, file=sys.stderr if given.json else sys.stdout)
+
+
+def _analyse(given: argparse.Namespace) -> None:
+    from parsim.analysis import text
+    from parsim.analysis.report import Analysis
+    from parsim.case.schema import SCHEMES
+
+    if len(dict(given.vary)) < len(given.vary):
+        raise InputError("--vary: a map needs two different parameters. Change one.")
+    analysis = Analysis(given.case, given.settings)
+    report = analysis.report(dict(given.vary))
+    print(json.dumps(report) if given.json else "\n".join(text.lines(report)) + "\n", flush=True)
+    if folder := _picture_folder(given):
+        from parsim.plot.analysis import draw_all
+        from parsim.plot.schemes import stability_regions
+
+        for path in draw_all(analysis, report, folder, f".{given.format}"):
+            _announce(path, given)
+        if given.stability:
+            _announce(stability_regions(SCHEMES, folder / f"stability.{given.format}"), given)
+
+
+def _converge(given: argparse.Namespace) -> None:
+    from parsim.plot.schemes import convergence
+    from parsim.simulation.convergence import converge
+
+    levels = given.levels or (4 if given.refine == "dt" else 3)
+    if not 2 <= levels <= 16:
+        raise InputError(f"--levels {levels}: give from 2 to 16.")
+    case = options.load_case(given)
+    study = converge(case, given.refine, levels, given.schemes)
+    if given.json:
+        print(json.dumps(study))
+    for scheme, rows in () if given.json else study["schemes"].items():
+        print(
+            f"{scheme}\n{'dt' if given.refine == 'dt' else 'spacing':>12}       error   order   seconds"
+        )
+        for row in rows:
+            order = "" if row["order"] is None else f"{row['order']:.2f}"
+            result = row["failure"] or f"{row['error']:10.3e}{order:>8}{row['seconds']:10.3f}"
+            print(f"{row['step']:12.6g}  {result}")
+    if folder := _picture_folder(given):
+        _announce(convergence(study, folder / f"convergence.{given.format}", case.title), given)

@@ -1,2 +1,71 @@
-def register(c):
-    pass
+"""parsim plot."""
+
+import argparse
+from pathlib import Path
+
+from parsim.cli import options
+from parsim.errors import InputError
+
+_MOST_PANELS = 24
+
+
+def register(commands: options.Commands) -> None:
+    plot = options.command(commands, "plot", _plot, "Draw a run's fields and totals.")
+    plot.add_argument("folder", metavar="DIR")
+    plot.add_argument(
+        "--fields", type=options.words, metavar="A,B", help="species, definitions or expressions"
+    )
+    plot.add_argument(
+        "--times", type=options.numbers, metavar="T,T", help="the nearest snapshots are drawn"
+    )
+    plot.add_argument(
+        "--slice",
+        type=_cut,
+        metavar="AXIS=POSITION",
+        help="the plane to draw in 3D; default: mid z",
+    )
+    plot.add_argument("--movie", type=Path, metavar="FILE", help="also write a .gif or .mp4")
+    plot.add_argument(
+        "--points", type=options.count, default=1000, help="the most points drawn per axis"
+    )
+    options.add_pictures(plot, "the run's folder")
+
+
+def _cut(text: str) -> tuple[int, float]:
+    axis, _, position = text.partition("=")
+    try:
+        return ["x", "y", "z"].index(axis.strip()), float(position)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write it as in z=5, not '{text}'") from None
+
+
+def _plot(given: argparse.Namespace) -> None:
+    from parsim.plot import fields, movie
+    from parsim.storage.reading import SavedRun
+
+    if given.movie:
+        movie.check_format(given.movie)
+    run = SavedRun(given.folder)
+    view = fields.View(run, given.slice, given.points)
+    formulas = given.fields or run.case.names[:_MOST_PANELS]
+    for time in given.times or ():
+        if not 0 <= time <= run.times[-1] * (1 + 1e-9):
+            raise InputError(
+                f"--times {time:g}: {given.folder} has snapshots from 0 to {run.times[-1]:g}. Choose among those."
+            )
+    chosen = (
+        [run.nearest(time) for time in given.times]
+        if given.times
+        else fields.default_snapshots(run)
+    )
+    if max(len(chosen), len(formulas)) > _MOST_PANELS:
+        raise InputError(
+            f"a picture holds at most {_MOST_PANELS} fields and times. Give fewer, or use --movie."
+        )
+    folder = given.output or run.folder.path
+    print(fields.snapshots(view, formulas, chosen, folder / f"fields.{given.format}"))
+    print(fields.totals({"": run}, folder / f"totals.{given.format}", run.case.title))
+    if run.case.domain.ndim == 1 and len(run.times) > 2:
+        print(fields.space_time(view, formulas, folder / f"space-time.{given.format}"))
+    if given.movie:
+        print(movie.movie(view, formulas, given.movie))

@@ -8,16 +8,8 @@ from contextlib import redirect_stdout
 
 import parsim
 from parsim.cli import analysis, cases, cluster, doctor, figures, running
-from parsim.cli.options import Parser
+from parsim.cli.options import Parser, is_first_rank
 from parsim.errors import ParsimError
-
-
-def _is_first_rank() -> bool:
-    """From the launcher's variables, since most commands never start MPI."""
-    return all(
-        os.environ.get(name, "0") == "0"
-        for name in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
-    )
 
 
 def _parser() -> Parser:
@@ -30,7 +22,7 @@ def _parser() -> Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    speaks, parser = _is_first_rank(), _parser()
+    speaks, parser = is_first_rank(), _parser()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,7 +1,9 @@
 """Flags that several commands share."""
 
 import argparse
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from parsim.errors import InputError
@@ -10,12 +12,22 @@ if TYPE_CHECKING:
     from parsim.case.model import Case
 
 STOPPED_EARLY = 75
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 Commands = Any  # what add_subparsers returns
 
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def is_first_rank() -> bool:
+    """From the launcher's variables, since most commands never start MPI."""
+    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
+def launched_by_mpi() -> bool:
+    return any(name in os.environ for name in _RANK_VARIABLES)
 
 
 def command(
@@ -44,6 +56,13 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 def add_case(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("case", metavar="CASE", help="a case file, or the name of a bundled case")
     add_settings(parser)
+
+
+def add_pictures(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="DIR", help=f"for the pictures; default: {default}"
+    )
+    parser.add_argument("--format", choices=("png", "pdf", "svg"), default="png")
 
 
 def load_case(arguments: argparse.Namespace) -> "Case":

@@ -43,9 +43,7 @@ def multiplier(case: Case, term: Expr, angles: Sequence[Array]) -> Array:
         weights /= -(weights * offsets[odd_axis] * radius).sum()
     else:
         distance = {**case.parameter_values, sym.DISTANCE: np.sqrt(np.minimum(squared, 1))}
-        weights = weights * (
-            evaluate(case.kernels[kernel - 1], distance) if kernel else (1 - squared) ** 3
-        )
+        weights = weights * evaluate(case.kernel_shape(kernel), distance)
         if not weights.sum() > 0:
             raise case.error("kernels", "a kernel is 0 at every grid point. Use more cells.")
         weights /= weights.sum()

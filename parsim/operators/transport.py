@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import sympy
-from sympy import Expr
 
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Array
 from parsim.grid.halo import Halo, Padding, wall_signs
 from parsim.grid.landscape import Landscape
 from parsim.grid.partition import WENO_REACH

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Array
 from parsim.case.support import check_euler_step
 from parsim.grid.halo import Halo, Padding, wall_signs
 from parsim.kernels.arrays import combine

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parsim.case.model import Array, Case
+from parsim.case.model import Array
 from parsim.case.support import uses_tridiagonal
 from parsim.grid.landscape import Landscape
 from parsim.grid.transform import Transform

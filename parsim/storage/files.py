@@ -10,6 +10,7 @@ from pathlib import Path
 from parsim.errors import InputError, RunError
 
 DRAFT = re.compile(r"\..+\.[0-9a-f]{12}\.part")
+PICTURE_MARK = "parsim, with Matplotlib"
 
 
 @contextmanager

@@ -23,6 +23,7 @@ from parsim.storage import files
 FORMAT_VERSION = 1
 _HEADER = "# The case as parsim ran it, with `extends`, settings and defaults written out.\n"
 _NUMBERED = re.compile(r"\d{6,}\.h5")
+_PICTURE = re.compile(r"(fields|totals|space-time|dispersion|well-mixed|patterns)\.png")
 _COPIED_MAP = re.compile(r"[0-9a-f]{16}(\.\w+)?")
 # After mpirun is killed, its ranks take a moment to notice and let go.
 _LOCK_PATIENCE = 6.0
@@ -61,6 +62,11 @@ class RunFolder:
             path for path in (self.totals, self.xdmf, self.mesh, self.log) if os.path.lexists(path)
         ]
         return [*self.checkpoints(), *self.snapshots(), *single]
+
+    def _pictures(self) -> list[Path]:
+        """Those that parsim drew here under their default names; they would show the old run."""
+        named = self._matching("", _PICTURE) if self.holds_run() else []
+        return [path for path in named if files.PICTURE_MARK.encode() in path.read_bytes()[:200]]
 
     def holds_run(self) -> bool:
         try:
@@ -127,7 +133,7 @@ class RunFolder:
         for each in case.maps:
             table["maps"][each.name]["file"] = f"maps/{copies[each.path].name}"
         with files.writing(self.path):
-            for path in self._outputs():
+            for path in [*self._outputs(), *self._pictures()]:
                 path.unlink()
             self._write_table(table)
             for path in set(self._matching("maps", _COPIED_MAP)) - set(copies.values()):

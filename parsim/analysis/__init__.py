@@ -1,0 +1,1 @@
+"""What a model will do, from its own equations. Needs no MPI."""

@@ -1,0 +1,198 @@
+"""The growth rate of a small wave exp(λt + ik·x) on a uniform equilibrium."""
+
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
+from scipy.special import j0
+from sympy import Expr
+
+from parsim.analysis.mixed import Batched, Changes, WellMixed, uniform
+from parsim.case import symbols as sym
+from parsim.case.evaluate import evaluate
+from parsim.case.model import Array, Case
+
+_LARGEST_PHASE = 200.0  # k·radius; past it a kernel's transform is taken as 0
+POINTS_PER_WAVE = 10
+WAVES_PER_DOMAIN = 5
+
+
+def kernel_transform(case: Case, kernel: int) -> CubicSpline:
+    """η̂ as a function of k·radius."""
+    ndim = case.domain.ndim
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    r = (nodes + 1) / 2
+    shape = evaluate(case.kernel_shape(kernel), {**case.parameter_values, sym.DISTANCE: r})
+    weights = weights * shape * r ** (ndim - 1)
+    phases = np.linspace(0, _LARGEST_PHASE, 4001)
+    shell_average = (np.cos, j0, lambda x: np.sinc(x / np.pi))[ndim - 1]
+    values = shell_average(np.outer(phases, r)) @ weights / weights.sum()
+    return CubicSpline(phases, values, bc_type="clamped")
+
+
+class Dispersion:
+    def __init__(self, model: WellMixed) -> None:
+        self.model = model
+        case, n = model.case, model.size
+        self._ndim = ndim = case.domain.ndim
+        velocities = [
+            s.velocity[a] if s.velocity else sympy.S.Zero for a in range(ndim) for s in case.species
+        ]
+        rows = [sym.without_old(s.reaction) for s in case.species] + velocities
+        found = {term for row in rows for term in row.atoms(sym.Derived)}
+        self._terms = sorted(found, key=lambda term: (len(term.atoms(sym.Derived)), str(term)))
+        rows += [term.args[0] for term in self._terms]
+        # Each neighbourhood term is a further unknown, tied to its operand by its own multiplier.
+        stand_ins = {term: sympy.Dummy() for term in self._terms}
+        at_rest = {dummy: uniform(term) for term, dummy in stand_ins.items()}
+        unknowns = [*model.unknowns, *stand_ins.values()]
+        slopes = [
+            row.xreplace(stand_ins).diff(x).xreplace(at_rest) for row in rows for x in unknowns
+        ]
+        self._slopes = Batched(model, slopes, (len(rows), len(unknowns)))
+        self._drift = Batched(model, [uniform(v) for v in velocities], (ndim, n))
+        self._diffusion = Batched(
+            model, [uniform(d) for s in case.species for d in s.diffusion], (n, n)
+        )
+        radii = [sympy.S.Zero if isinstance(t, sym.Slope) else t.args[1] for t in self._terms]
+        self._radii = Batched(model, radii, (len(radii),))
+        kernels = {int(t.args[2]) for t in self._terms if not isinstance(t, sym.Slope)}
+        self._transforms = {kernel: kernel_transform(case, kernel) for kernel in kernels}
+
+    def _multiplier(self, term: Expr, k: Array, radius: Array, direction: Array) -> np.ndarray:
+        factor = 1.0 if isinstance(term, sym.Average) else 1j * k * direction[int(term.args[-1])]
+        if isinstance(term, sym.Slope):
+            return factor
+        phase = abs(k * radius)
+        smoothing = self._transforms[int(term.args[2])](np.minimum(phase, _LARGEST_PHASE))
+        return factor * smoothing * (phase < _LARGEST_PHASE)
+
+    def rates(
+        self,
+        states: Array,
+        k: Array,
+        changes: Changes | None = None,
+        direction: Array | None = None,
+    ) -> np.ndarray:
+        """The leading λ by [state, k], for states by [state, species] and k by [state or 1, k]."""
+        n, m = self.model.size, len(self._terms)
+        direction = np.eye(self._ndim)[0] if direction is None else direction
+        k = np.broadcast_to(k, (len(states), k.shape[-1]))
+        slopes, radii = self._slopes(states, changes)[:, None], self._radii(states, changes)
+        # How each unknown answers to a wave in each species.
+        response = np.zeros((*k.shape, n + m, n), complex)
+        response[..., :n, :] = np.eye(n)
+        for i, term in enumerate(self._terms):
+            operand = (slopes[..., i - m, None, :] @ response)[..., 0, :]
+            multiplier = self._multiplier(term, k, radii[:, i, None], direction)
+            response[..., n + i, :] = multiplier[..., None] * operand
+        along = sum(
+            direction[a] * slopes[..., (a + 1) * n : (a + 2) * n, :] for a in range(self._ndim)
+        )
+        drift = (direction @ self._drift(states, changes))[:, None, :, None] * np.eye(n)
+        flux = states[:, None, :, None] * (along @ response) + drift
+        wave = k[..., None, None]
+        matrix = (
+            slopes[..., :n, :] @ response
+            - 1j * wave * flux
+            - wave**2 * self._diffusion(states, changes)[:, None]
+        )
+        matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+        values = np.linalg.eigvals(matrix if matrix.imag.any() else matrix.real)
+        return np.take_along_axis(values, values.real.argmax(axis=-1)[..., None], -1)[..., 0]
+
+    def wavenumbers(self, states: Array, changes: Changes | None = None, count: int = 500) -> Array:
+        """A range that covers the model's own lengths, whatever its grid."""
+        rate = np.nanmax(abs(np.nan_to_num(self.model.jacobian(states, changes))), axis=(1, 2))
+        spread = abs(self._diffusion(states, changes)).reshape(len(states), -1)
+        speed = abs(self._drift(states, changes)).reshape(len(states), -1)
+        with np.errstate(all="ignore"):
+            spread = np.where(spread > 1e-6 * spread.max(axis=1, keepdims=True), spread, 0)
+            own = [
+                np.sqrt(rate[:, None] / spread),
+                rate[:, None] / speed,
+                3 / self._radii(states, changes),
+            ]
+        scales = np.concatenate([scale.ravel() for scale in own])
+        scales = scales[np.isfinite(scales) & (scales > 0)]
+        if not scales.size:
+            scales = np.array([np.pi / max(self.model.case.domain.lengths)])
+        return np.geomspace(scales.min() / 100, scales.max() * 30, count)
+
+    def peak(
+        self,
+        states: Array,
+        changes: Changes | None = None,
+        direction: Array | None = None,
+        coarse: bool = False,
+    ) -> tuple[Array, np.ndarray]:
+        """(k, λ) at the highest local maximum of Re λ away from k = 0; NaN where there is none."""
+        k = self.wavenumbers(states, changes, 70 if coarse else 500)
+        growth = self.rates(states, k[None], changes, direction).real
+        rises = np.diff(growth, axis=1) > 1e-13 * abs(growth[:, 1:]) + 1e-14
+        tops = rises & np.pad(~rises[:, 1:], ((0, 0), (0, 1)), constant_values=True)
+        best = k[1 + np.where(tops, growth[:, 1:], -np.inf).argmax(axis=1)]
+        width, rows = k[1] / k[0], np.arange(len(states))
+        for _ in range(2 if coarse else 8):
+            trial = np.minimum(best[:, None] * width ** np.linspace(-1, 1, 9), k[-1])
+            values = self.rates(states, trial, changes, direction)
+            chosen = values.real.argmax(axis=1)
+            best, value, width = trial[rows, chosen], values[rows, chosen], width**0.25
+        found = tops.any(axis=1)
+        return np.where(found, best, np.nan), np.where(found, value, np.nan)
+
+    def _directions(self, state: Array) -> Array:
+        """Only a wind, or a term that singles out an axis, makes directions differ."""
+        winds = [v / np.linalg.norm(v) for v in self._drift(state).T if v.any()]
+        return np.array([*np.eye(self._ndim)[: self._ndim if self._terms else 1], *winds[:3]])
+
+    def describe(self, state: Array, stable: bool) -> dict[str, Any]:
+        states = state[None]
+        peaks = [
+            (*(x[0] for x in self.peak(states, direction=d)), d) for d in self._directions(state)
+        ]
+        k_peak, value, direction = max(
+            peaks, key=lambda p: round(np.nan_to_num(p[1].real, nan=-1e300), 12)
+        )
+
+        def leading(k: Array) -> np.ndarray:
+            return self.rates(states, np.atleast_2d(k), direction=direction)[0]
+
+        k = np.append(0.0, self.wavenumbers(states))
+        unbounded = k_peak > 0.99 * k[-1]
+        if np.isfinite(k_peak):
+            k = np.sort(np.append(k, k_peak))
+        curve = leading(k)
+        if not value.real > curve[0].real:
+            k_peak, value, unbounded = 0.0, curve[0], False
+        floor = 1e-11 * abs(self.model.jacobian(state)).max() + 1e-14
+        grows = curve.real > floor
+        band = None
+        if value.real > floor:
+            top = int(np.searchsorted(k, k_peak))
+            edges = np.flatnonzero(np.diff(grows))
+            crossings = {
+                i: brentq(lambda x: leading(x)[0].real - floor, k[i], k[i + 1]) for i in edges
+            }
+            below, above = (
+                [x for i, x in crossings.items() if i < top],
+                [x for i, x in crossings.items() if i >= top],
+            )
+            band = [max(below, default=0.0), min(above, default=None)]
+        wavelength = 2 * np.pi / k_peak if k_peak and not unbounded else None
+        # A conserved total makes k = 0 neutral, and waves can still grow on such a state.
+        settled = stable or abs(curve[0]) <= floor
+        return {
+            "unstable": bool(settled and band is not None and k_peak > 0),
+            "k": float(k_peak),
+            "growth": float(value.real),
+            "frequency": abs(float(value.imag)),
+            "kind": "oscillatory" if abs(value.imag) > 1e-7 * abs(value) else "stationary",
+            "wavelength": wavelength,
+            "band": band,
+            "direction": direction.tolist(),
+            "spacing": wavelength and wavelength / POINTS_PER_WAVE,
+            "domain_length": wavelength and wavelength * WAVES_PER_DOMAIN,
+        }

@@ -1,0 +1,110 @@
+"""The equilibria of the well-mixed model, and what kind each is."""
+
+from typing import Any
+
+import numpy as np
+
+from parsim.analysis import exact, search
+from parsim.analysis.mixed import NEARLY_ZERO, WellMixed
+from parsim.case.model import Array
+
+# Real parts below this share of the largest eigenvalue count as zero.
+NEUTRAL = 1e-9
+
+
+def find(model: WellMixed, prove: bool = True) -> tuple[list[dict[str, Any]], bool]:
+    """Each equilibrium's description, and whether the list is proven complete."""
+    proven = exact.all_equilibria(model) if prove else None
+    isolated, families = search.search(model) if proven is None else (proven, [])
+    marked = [(state, True) for state in isolated] + [(state, False) for state in families]
+    marked.sort(key=lambda item: (np.count_nonzero(item[0]), tuple(-item[0])))
+    return [describe(model, state, alone) for state, alone in marked], proven is not None
+
+
+def pairs(values: np.ndarray) -> list[list[float]]:
+    """Complex numbers as [real, imaginary], largest real part first."""
+    return [
+        [float(z.real), float(z.imag)] for z in sorted(values, key=lambda z: (-z.real, -z.imag))
+    ]
+
+
+def describe(model: WellMixed, state: Array, isolated: bool) -> dict[str, Any]:
+    entry = {
+        "state": model.named(state),
+        "isolated": isolated,
+        "singular": _is_singular(model, state),
+    }
+    if entry["singular"]:
+        stable = _attracts(model, state)
+        nothing = dict.fromkeys(("jacobian", "eigenvalues", "routh_hurwitz"))
+        return {**entry, "stable": stable, "type": "singular point", **nothing}
+    jacobian = model.jacobian(state)
+    values = np.linalg.eigvals(jacobian)
+    coefficients = np.poly(values).real
+    return {
+        **entry,
+        "stable": bool(values.real.max() < -NEUTRAL * abs(values).max()),
+        "type": _kind(values),
+        "jacobian": jacobian.tolist(),
+        "eigenvalues": pairs(values),
+        "routh_hurwitz": {
+            "coefficients": coefficients[1:].tolist(),
+            "minors": _hurwitz_minors(coefficients),
+        },
+    }
+
+
+def _kind(values: np.ndarray) -> str:
+    small = NEUTRAL * abs(values).max()
+    turns = abs(values.imag).max() > 1e-7 * abs(values).max()
+    grows, decays = (values.real > small).any(), (values.real < -small).any()
+    if grows and decays:
+        return "saddle-focus" if turns else "saddle"
+    if (abs(values.real) <= small).any():
+        return (
+            "unstable, non-hyperbolic"
+            if grows
+            else "centre"
+            if turns and not decays
+            else "non-hyperbolic"
+        )
+    return f"{'unstable' if grows else 'stable'} {'focus' if turns else 'node'}"
+
+
+def _hurwitz_minors(coefficients: Array) -> list[float]:
+    """All are positive exactly when every root has a negative real part."""
+    n = len(coefficients) - 1
+    index = 2 * np.arange(n)[None, :] - np.arange(n)[:, None] + 1
+    matrix = np.where((index >= 0) & (index <= n), coefficients[index.clip(0, n)], 0.0)
+    return [float(np.linalg.det(matrix[:k, :k])) for k in range(1, n + 1)]
+
+
+def _approaches(state: Array, distance: Array | float) -> Array:
+    """States near a boundary equilibrium, with the absent species in different proportions."""
+    shares = np.vstack([np.ones(state.size), 0.1 + 0.9 * np.eye(state.size)])
+    return np.where(state == 0, distance * shares, state)
+
+
+def _is_singular(model: WellMixed, state: Array) -> bool:
+    """True if the Jacobian is unbounded, or depends on the direction of approach."""
+    nearby = model.jacobian(_approaches(state, NEARLY_ZERO))
+    limits = np.concatenate([nearby, model.jacobian(state)[None]])
+    size = abs(limits).max()
+    return not (size < 1e20 and np.ptp(limits, axis=0).max() <= 1e-9 * size + 1e-20)
+
+
+def _attracts(model: WellMixed, state: Array) -> bool:
+    """Where there is no Jacobian, small disturbances are followed in time instead."""
+    nudge = 1e-6 * (state.max() or abs(model.start).max() or 1.0)
+    for start in _approaches(state, nudge)[:4] * (1 + 1e-6):
+        rates = abs(np.diagonal(model.jacobian(start)))
+        slowest = rates[rates > 0].min(initial=1.0)
+        for _ in range(10):
+            start = model.trajectory(
+                start, 3 / slowest, most_steps=400, tolerance=1e-5, frozen=True
+            )[1][-1]
+            if not 1e-2 * nudge < (distance := abs(start - state).max()) < 1e3 * nudge:
+                break
+        if not distance < 0.1 * nudge:
+            return False
+    return True

@@ -1,0 +1,121 @@
+"""All non-negative equilibria of a small rational model, by Gröbner bases in exact arithmetic."""
+
+import itertools
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from parsim.analysis.mixed import WellMixed
+from parsim.case import symbols as sym
+from parsim.case.model import Array
+
+_MOST_SPECIES = 4
+_SECONDS = 3.0
+
+
+class _NoProof(BaseException):
+    """Not an Exception, so that no handler inside SymPy can swallow the alarm."""
+
+
+@contextmanager
+def _time_limit() -> Iterator[None]:
+    """SymPy cannot be told to give up, and only the main thread can be interrupted."""
+
+    def give_up(number: int, frame: object) -> None:
+        raise _NoProof
+
+    if threading.current_thread() is not threading.main_thread():
+        raise _NoProof
+    previous = signal.signal(signal.SIGVTALRM, give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, _SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, previous)
+
+
+def all_equilibria(model: WellMixed) -> Array | None:
+    """A list that is proven complete, or None if no proof is found in a few seconds."""
+    if model.size > _MOST_SPECIES:
+        return None
+    try:
+        with _time_limit():
+            values = {symbol: _decimal(value) for symbol, value in model.constants.items()}
+            reactions = [
+                f.xreplace({x: _decimal(x) for x in f.atoms(sympy.Float)}).xreplace(values)
+                for f in model.reactions
+            ]
+            faces = itertools.product((False, True), repeat=model.size)
+            states = [
+                state for face in faces for state in _on_face(reactions, model.unknowns, face)
+            ]
+    except (_NoProof, sympy.polys.polyerrors.BasePolynomialError):
+        return None
+    return np.reshape(states, (-1, model.size))
+
+
+def _decimal(value: float) -> Expr:
+    return sympy.Rational(repr(float(value)))
+
+
+def _restricted(reaction: Expr, own: Expr, absent: list[Expr]) -> Expr:
+    """A species that is absent stays so, even if its rate would divide by another absent one."""
+    for symbol in sorted(absent, key=lambda each: each != own):
+        reaction = reaction.xreplace({symbol: sympy.S.Zero})
+    return reaction
+
+
+def _quotient(top: Expr, bottom: Expr) -> Expr:
+    # ratio(a, b) is a/b only where b cannot vanish: all of its coefficients share a sign.
+    numerator = sympy.numer(sympy.together(bottom))
+    if numerator.free_symbols and len({bool(c > 0) for c in sympy.Poly(numerator).coeffs()}) > 1:
+        raise _NoProof
+    return top / bottom
+
+
+def _on_face(
+    reactions: list[Expr], unknowns: list[Expr], present: tuple[bool, ...]
+) -> list[list[float]]:
+    """The equilibria at which exactly the `present` species are positive."""
+    free = list(itertools.compress(unknowns, present))
+    absent = [u for u in unknowns if u not in free]
+    tops, nonzero = [], sympy.Mul(*free)
+    for reaction, own in zip(reactions, unknowns, strict=True):
+        rate = _restricted(reaction, own, absent).replace(sym.Ratio, _quotient)
+        if rate.has(sympy.nan):
+            raise _NoProof
+        if rate.has(sympy.zoo):
+            return []
+        if rate.atoms(sympy.Function) or not rate.is_rational_function(*unknowns):
+            raise _NoProof
+        top, bottom = sympy.fraction(sympy.cancel(rate))
+        tops.append(top)
+        nonzero *= bottom
+    if not free:
+        return [] if any(tops) else [[0.0] * len(unknowns)]
+    # `inverse` removes solutions on the face's edge; `label` takes another value at each solution.
+    inverse, label = sympy.symbols("inverse label")
+    mixture = sum(sympy.prime(3 * i + 1) * u for i, u in enumerate(free))
+    equations = [*(top for top in tops if top != 0), 1 - inverse * nonzero, label - mixture]
+    basis = sympy.groebner(equations, inverse, *free, label, order="grevlex", domain="QQ")
+    if basis.exprs == [1]:
+        return []
+    if not basis.is_zero_dimensional:
+        raise _NoProof
+    *solved, last = basis.fglm("lex").exprs
+    formulas = {u: sympy.expand(u - e) for u, e in zip(free, solved[1:], strict=False)}
+    if len(solved) != len(free) + 1 or any(f.free_symbols - {label} for f in formulas.values()):
+        raise _NoProof
+    states = []
+    for root in set(sympy.Poly(last, label).real_roots(radicals=False)):
+        value = {label: root.evalf(120)}
+        state = [float(formulas[u].xreplace(value)) if u in free else 0.0 for u in unknowns]
+        if all(x > 0 for x in itertools.compress(state, present)):
+            states.append(state)
+    return states

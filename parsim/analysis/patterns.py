@@ -1,0 +1,110 @@
+"""Measures of what a run did: wavelength, spots or stripes, and the speed of a front."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage
+
+from parsim.case.model import Array, Domain
+from parsim.storage.reading import SavedRun
+
+_MOST_POINTS = {1: 1 << 20, 2: 2048, 3: 192}
+_UNIFORM = 1e-4  # standard deviation over mean magnitude
+_ELONGATED = 2.5
+_FRONT_LEVEL = 0.1
+
+
+def radial_spectrum(
+    field: Array, domain: Domain, spacing: list[float]
+) -> tuple[Array, Array, float]:
+    """Wavenumbers, the share of the variance in each shell, and the dominant wavenumber."""
+    modes, wavenumbers = np.nan_to_num(field - np.nanmean(field)), []
+    for axis, (n, h) in enumerate(zip(field.shape, spacing, strict=True)):
+        if domain.boundary[axis] == "periodic":
+            modes = fft.fft(modes, axis=axis)
+            wavenumbers.append(2 * np.pi * fft.fftfreq(n, h))
+        else:
+            modes = fft.dct(modes, 1 if domain.nodes else 2, axis=axis, norm="ortho")
+            wavenumbers.append(np.pi * np.arange(n) / (max(n - domain.nodes, 1) * h))
+    k = np.sqrt(sum(each**2 for each in np.ix_(*wavenumbers)))
+    power, width = abs(modes) ** 2, np.pi / max(domain.lengths)
+    shells = np.rint(k / width).astype(int)
+    shares = np.bincount(shells.ravel(), power.ravel()) / power.sum()
+    # The centre of the peak is finer than a shell, and steadier than the highest one.
+    near = abs(shells - shares.argmax()) <= max(1, 0.15 * shares.argmax())
+    return width * np.arange(shares.size), shares, float(np.average(k[near], weights=power[near]))
+
+
+def stripe_share(field: Array, spacing: list[float]) -> float:
+    """Of the smaller side of the mean, the share that lies in elongated patches.
+
+    A patch is elongated if it is over 2.5 times the size of the largest ball that fits inside.
+    """
+    above, below = field > np.nanmean(field), field < np.nanmean(field)
+    phase = above if above.sum() < below.sum() else below
+    labels, count = ndimage.label(phase)
+    patches = np.arange(1, count + 1)
+    sizes = ndimage.sum_labels(phase, labels, patches) * math.prod(spacing)
+    radii = ndimage.maximum(ndimage.distance_transform_edt(phase, spacing), labels, patches)
+    balls = (np.pi if field.ndim == 2 else 4 * np.pi / 3) * np.asarray(radii) ** field.ndim
+    return float(sizes[sizes > _ELONGATED * balls].sum() / sizes.sum())
+
+
+def front(
+    run: SavedRun, name: str, window: tuple[slice, ...], spacing: list[float]
+) -> dict[str, Any] | None:
+    """How far the species is from where it began, at a tenth of its peak; and the later slope."""
+    chosen = np.unique(np.linspace(0, len(run.times) - 1, 100).astype(int))
+    peaks = [np.nanmax(run.field(name, i, window)) for i in chosen]
+    level, distance, times, positions = _FRONT_LEVEL * max(peaks), None, [], []
+    for i in chosen:
+        field = run.field(name, i, window)
+        occupied = field > level
+        if not occupied.any():
+            continue
+        if distance is None:
+            if occupied.sum() > 0.5 * np.isfinite(field).sum():
+                return None
+            distance = ndimage.distance_transform_edt(~occupied, spacing)
+            farthest = distance[np.isfinite(field)].max()
+        if (position := distance[occupied].max()) > 0.95 * farthest:
+            break
+        times.append(float(run.times[i]))
+        positions.append(float(position))
+    if len(times) < 3 or positions[-1] < 3 * max(spacing):
+        return None
+    later = slice(min(len(times) // 2, len(times) - 2), None)
+    speed = np.polyfit(times[later], positions[later], 1)[0]
+    return {"speed": float(speed), "level": float(level), "times": times, "positions": positions}
+
+
+def measure(run: SavedRun) -> dict[str, dict[str, Any]]:
+    """By species, at the last snapshot. A very large grid is read with a stride."""
+    domain = run.case.domain
+    window = run.window(_MOST_POINTS[domain.ndim])
+    spacing = [h * part.step for h, part in zip(domain.spacing, window, strict=True)]
+    result = {}
+    for name in run.case.names:
+        field = run.field(name, -1, window)
+        entry: dict[str, Any] = {
+            "time": float(run.times[-1]),
+            "kind": "uniform",
+            "wavelength": None,
+        }
+        if np.nanstd(field) > _UNIFORM * np.nanmean(abs(field)) + 1e-12:
+            k, shares, dominant = radial_spectrum(field, domain, spacing)
+            entry |= {"kind": "smooth", "spectrum": {"k": k.tolist(), "share": shares.tolist()}}
+            if dominant * max(domain.lengths) > 4 * np.pi:
+                entry |= {"kind": "periodic", "k": dominant, "wavelength": 2 * np.pi / dominant}
+                if domain.ndim > 1:
+                    entry["stripe_share"] = share = stripe_share(field, spacing)
+                    entry["kind"] = (
+                        "spots"
+                        if share < 0.3
+                        else "stripes"
+                        if share > 0.7
+                        else "spots and stripes"
+                    )
+        result[name] = {**entry, "front": front(run, name, window, spacing)}
+    return result

@@ -1,0 +1,106 @@
+"""Non-negative equilibria by Newton's method from many starts."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parsim.analysis.mixed import Changes, WellMixed
+from parsim.case.model import Array
+
+_ITERATIONS = 80
+_SAME_STATE = 1e-5
+
+
+def newton(model: WellMixed, starts: Array, changes: Changes | None = None) -> Array:
+    """From starts by [attempt, species], equilibria with the same species absent; NaN on failure.
+
+    Steps are relative to each density, so they keep it positive and do not depend on its units.
+    """
+    u = np.array(starts, float)
+    changes = {key: np.broadcast_to(value, len(u)) for key, value in (changes or {}).items()}
+    identity = np.eye(model.size)
+    moving = np.flatnonzero(np.isfinite(u).all(axis=1))
+    with np.errstate(all="ignore"):
+        for _ in range(_ITERATIONS):
+            here, given = u[moving], {key: value[moving] for key, value in changes.items()}
+            present = here > 0
+            both = present[:, :, None] & present[:, None, :]
+            matrix = np.where(both, model.jacobian(here, given) * here[:, None, :], 0.0)
+            scale = abs(matrix).max(axis=2) + 1e-300
+            matrix /= scale[:, :, None]
+            residual = np.where(present, model.rates(here, given) / scale, 0.0)
+            usable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
+            matrix[~usable], residual[~usable] = 0.0, 0.0
+            # The damping lets a family of equilibria, whose Jacobian is singular, be reached too.
+            transposed = matrix.transpose(0, 2, 1)
+            step = -np.linalg.solve(
+                transposed @ matrix + 1e-14 * identity, transposed @ residual[..., None]
+            )[..., 0]
+            u[moving] = here * np.clip(1 + step, 0.1, 10.0)
+            lost = ~usable | (present & ((here < 1e-30) | (here > 1e30))).any(axis=1)
+            u[moving[lost]] = np.nan
+            last_step = abs(step).max(axis=1)
+            unfinished = ~lost & (last_step > 1e-12)
+            moving, last_step = moving[unfinished], last_step[unfinished]
+            if not moving.size:
+                break
+        u[moving[last_step > 1e-6]] = np.nan
+        balanced = abs(model.rates(u, changes)) <= 1e-10 * model.term_sizes(u, changes) + 1e-25 * (
+            u == 0
+        )
+    u[~balanced.all(axis=1)] = np.nan
+    return u
+
+
+def same(a: Array, b: Array) -> NDArray[np.bool_]:
+    return (abs(a - b) <= _SAME_STATE * np.maximum(a, b)).all(axis=-1)
+
+
+def distinct(states: Array) -> Array:
+    remaining, kept = states[np.isfinite(states).all(axis=1)], []
+    while len(remaining):
+        kept.append(remaining[0])
+        remaining = remaining[~same(remaining, remaining[0])]
+    return np.reshape(kept, (-1, states.shape[1]))
+
+
+def _starts(model: WellMixed) -> Array:
+    """Every pattern of absent species, as far as they fit, with sizes across many decades."""
+    n, generator = model.size, np.random.default_rng(0)
+    count = max(64, min(400 * n, 300_000 // n**2))
+    patterns = np.array(list(itertools.product((1, 0), repeat=min(n, 10))))
+    present = np.ones((count, n), int)
+    listed = np.resize(patterns, (2 * count // 3, patterns.shape[1]))
+    present[: len(listed)] = listed if n <= 10 else generator.integers(0, 2, (len(listed), n))
+    typical = np.where(
+        model.start > 0, model.start, model.start.max() if model.start.max() > 0 else 1.0
+    )
+    spread = generator.choice([0.3, 1.0, 3.0], (count, 1))
+    decades = spread * (generator.normal(size=(count, 1)) + 0.7 * generator.normal(size=(count, n)))
+    bases = np.where(generator.random((count, 1)) < 0.7, typical, 1.0)
+    return np.vstack([np.zeros(n), np.maximum(model.start, 0), present * bases * 10.0**decades])
+
+
+def is_family(model: WellMixed, state: Array, changes: Changes | None = None) -> bool:
+    """True if equilibria with the same species present lie arbitrarily close."""
+    present = state > 0
+    if not present.any():
+        return False
+    nudges = 1 + 0.01 * np.random.default_rng(0).uniform(-1, 1, (4, model.size))
+    found = newton(model, state * nudges, changes)
+    return len(distinct(found)) == len(nudges)
+
+
+def search(model: WellMixed, changes: Changes | None = None) -> tuple[Array, Array]:
+    """The isolated equilibria, and one member of each family; both by [equilibrium, species]."""
+    found = newton(model, _starts(model), changes)
+    found = found[np.isfinite(found).all(axis=1)]
+    isolated, families = [np.empty((0, model.size))], [np.empty((0, model.size))]
+    for pattern in np.unique(found > 0, axis=0):
+        states = distinct(found[((found > 0) == pattern).all(axis=1)])
+        if len(states) > 3 and is_family(model, states[0], changes):
+            families.append(states[:1])
+        else:
+            isolated.append(states[:200])
+    return np.vstack(isolated), np.vstack(families)

@@ -1,0 +1,126 @@
+"""Filling the job templates, and handing them to sbatch."""
+
+import math
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from parsim.case.model import Case
+from parsim.errors import InputError, RunError
+from parsim.simulation import memory
+from parsim.simulation.stopping import seconds
+
+_SET_UP_MARK = "# Load MPI"
+_WORD = re.compile(r"[\w.,:@%+/=-]+")
+_MEMORY_MARGIN = 1.3
+
+
+@dataclass(frozen=True)
+class Resources:
+    nodes: int
+    ranks_per_node: int
+    time: str
+    launcher: str
+    account: str | None = None
+    partition: str | None = None
+    modules: Sequence[str] = ()
+    options: Sequence[str] = ()
+
+
+def _template(name: str) -> str:
+    """A wheel carries the templates inside the package; a checkout has them at its top."""
+    here = Path(__file__).resolve().parent
+    folder = here / "jobs" if (here / "jobs").is_dir() else here.parent.parent / "jobs"
+    return (folder / f"{name}.sbatch").read_text(encoding="utf-8")
+
+
+def _word(flag: str, text: str) -> str:
+    """#SBATCH lines have no quoting that every SLURM reads alike, so only plain words go there."""
+    if not _WORD.fullmatch(text):
+        raise InputError(f"{flag} {text!r}: use only letters, digits and . , : @ % + / = - _")
+    return text
+
+
+def _directives(case: Case, resources: Resources) -> dict[str, str]:
+    limit = math.ceil(seconds(resources.time, "--time") / 60)
+    per_rank = memory.bytes_per_rank(case, resources.nodes * resources.ranks_per_node)
+    directives = {
+        "job-name": re.sub(r"[^A-Za-z0-9_.-]", "_", Path(case.source.name).stem),
+        "nodes": str(resources.nodes),
+        "ntasks-per-node": str(resources.ranks_per_node),
+        "time": f"{limit // 60}:{limit % 60:02d}:00",
+        "mem": f"{math.ceil(_MEMORY_MARGIN * per_rank * resources.ranks_per_node / 2**20)}M",
+    }
+    for name in ("account", "partition"):
+        if (value := getattr(resources, name)) is not None:
+            directives[name] = _word(f"--{name}", value)
+    for option in resources.options:
+        name, _, value = _word("--sbatch", option).removeprefix("--").partition("=")
+        directives[name] = value
+    return directives
+
+
+def script(
+    template: str,
+    case: Case,
+    resources: Resources,
+    variables: Mapping[str, str | Sequence[str]],
+    directives: Mapping[str, str] | None = None,
+) -> str:
+    """The template, with its #SBATCH options and its shell variables set."""
+    try:
+        launcher = shlex.split(resources.launcher)
+    except ValueError:
+        launcher = []
+    if not launcher:
+        raise InputError('--launcher: give a command, such as mpirun or "srun --mpi=pmix".')
+    values = {"PARSIM": [sys.executable, "-m", "parsim"], "LAUNCHER": launcher, **variables}
+    options, rest = {}, []
+    for line in _template(template).splitlines()[1:]:
+        name, equals, value = line.removeprefix("#SBATCH --").partition("=")
+        if line.startswith("#SBATCH"):
+            options[name] = value
+        elif line.startswith(_SET_UP_MARK):
+            rest += [f"module load {shlex.quote(module)}" for module in resources.modules]
+        elif equals and name in values:
+            given = values[name]
+            rest.append(
+                f"{name}={shlex.quote(given) if isinstance(given, str) else f'({shlex.join(given)})'}"
+            )
+        else:
+            rest.append(line)
+    if "signal" in options:
+        # SLURM may warn up to a minute early, so a short job needs a short lead.
+        options["signal"] = (
+            f"B:USR1@{round(min(max(seconds(resources.time, '--time') / 10, 20), 300))}"
+        )
+    options |= {**(directives or {}), **_directives(case, resources)}
+    if "mem-per-cpu" in options:
+        del options["mem"]
+    header = [
+        f"#SBATCH --{name}" + (f"={value}" if value else "") for name, value in options.items()
+    ]
+    return "\n".join(["#!/bin/bash", *header, *rest, ""])
+
+
+def require_sbatch() -> None:
+    if shutil.which("sbatch") is None:
+        raise InputError(
+            "sbatch is not on PATH. Run this on the cluster, or add --dry-run to see the script."
+        )
+
+
+def submit(path: Path) -> str:
+    result = subprocess.run(
+        ["sbatch", path.absolute()], capture_output=True, text=True, stdin=subprocess.DEVNULL
+    )
+    if result.returncode:
+        raise RunError(
+            f"sbatch refused the job: {result.stderr.strip()}\nEdit {path} and give it to sbatch yourself."
+        )
+    return result.stdout.strip()

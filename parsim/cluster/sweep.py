@@ -1,0 +1,202 @@
+"""A grid of runs, and one table of how they ended."""
+
+import csv
+import io
+import itertools
+import math
+import multiprocessing
+import re
+import signal
+import threading
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property
+from multiprocessing.synchronize import Event
+from pathlib import Path
+
+from parsim import limits
+from parsim.case.build import load
+from parsim.case.model import Case
+from parsim.case.resolved import first_difference, identity
+from parsim.case.source import Source
+from parsim.errors import InputError, ParsimError
+from parsim.grid.collective import on_root
+from parsim.simulation import ranks, runs, stopping
+from parsim.simulation.schedule import reached
+from parsim.storage import checkpoints, files, totals
+from parsim.storage.folder import RunFolder, copied_name
+
+Axis = tuple[str, list[str]]  # a dotted key, and its values as typed
+
+
+@dataclass(frozen=True)
+class Member:
+    base: Source
+    values: dict[str, str]
+    root: Path
+
+    @cached_property
+    def case(self) -> Case:
+        return load(self.base, [f"{key}={value}" for key, value in self.values.items()])
+
+    @property
+    def folder(self) -> RunFolder:
+        """Named by its values, so that a wider sweep finds the members it already has."""
+        name = ",".join(
+            f"{key.removeprefix('parameters.')}={value}" for key, value in self.values.items()
+        )
+        plain = re.sub(r"[^\w.,=+-]", "_", name)[:100]
+        return RunFolder(
+            self.root / (plain if plain == name else f"{plain}-{zlib.crc32(name.encode()):08x}")
+        )
+
+    def check(self) -> None:
+        """The case must be valid, and be the one that its folder already holds."""
+        case = self.case
+        if not self.folder.holds_run():
+            return
+        saved = self.folder.load_case()
+        wanted = identity(case) | {f"maps.{m.name}.file": copied_name(m.path) for m in case.maps}
+        key = (
+            "time.dt"
+            if saved.time.dt != case.time.dt
+            else first_difference(identity(saved), wanted)
+        )
+        if key:
+            raise InputError(
+                f"{self.folder.path}: this member was run with another {key}. Choose a new folder for the sweep."
+            )
+
+    def is_finished(self) -> bool:
+        try:
+            return any(
+                reached(checkpoints.read_progress(path).time, self.case.time.end)
+                for path in self.folder.checkpoints()[-1:]
+            )
+        except checkpoints.Damaged:
+            return False
+
+
+def members(base: Case, axes: Sequence[Axis], root: Path) -> list[Member]:
+    keys = [
+        f"parameters.{key}" if base.source.get(("parameters", key)) is not None else key
+        for key, _ in axes
+    ]
+    if len(set(keys)) < len(keys):
+        raise InputError("--vary: a key is given twice. List all its values in one flag.")
+    if math.prod(len(values) for _, values in axes) > limits.SWEEP_MEMBERS:
+        raise InputError(f"--vary: that is over {limits.SWEEP_MEMBERS} members. Give fewer values.")
+    combinations = itertools.product(*(dict.fromkeys(values) for _, values in axes))
+    return [
+        Member(base.source, dict(zip(keys, values, strict=True)), root) for values in combinations
+    ]
+
+
+def run_member(member: Member, walltime: str | None) -> tuple[str, str]:
+    """On all ranks. Gives the status, and a message if it failed."""
+    case = member.case
+    started, finished = on_root(
+        ranks.world(), lambda: (member.folder.holds_run(), member.is_finished())
+    )
+    if finished:
+        return "already finished", ""
+    try:
+        if started:
+            outcome = runs.resume(
+                member.folder.path, {"time.end": case.time.end}, walltime=walltime, quiet=True
+            )
+        else:
+            outcome = runs.run(case, member.folder.path, walltime=walltime, quiet=True)
+    except ParsimError as error:
+        return "failed", str(error)
+    return ("finished" if outcome.finished else "stopped"), ""
+
+
+def run_side_by_side(
+    chosen: Sequence[Member], jobs: int, walltime: str | None
+) -> Iterator[tuple[str, str]]:
+    """Members in processes of their own. A stop, once asked for, reaches all of them."""
+    context = multiprocessing.get_context("spawn")
+    stop = context.Event()
+    with (
+        stopping.listening() as listener,
+        ProcessPoolExecutor(jobs, context, _start_worker, (stop, listener.since)) as pool,
+    ):
+        # A member's cached case cannot be pickled, so each goes as a fresh copy.
+        for future in [pool.submit(_run_in_worker, replace(member), walltime) for member in chosen]:
+            while not wait([future], timeout=0.1).done:
+                if listener.received:
+                    stop.set()
+            try:
+                yield future.result()
+            except BrokenProcessPool:
+                yield "failed", "its process was killed. Run the sweep again to go on."
+
+
+_worker = ExitStack()
+
+
+def _start_worker(stop: Event, since: float) -> None:
+    """Listens for the worker's whole life, on the sweep's clock."""
+    listener = _worker.enter_context(stopping.listening())
+    listener.since = since
+
+    def pass_on() -> None:
+        while not stop.is_set():
+            time.sleep(0.1)
+        listener.received = signal.SIGUSR1
+
+    threading.Thread(target=pass_on, daemon=True).start()
+
+
+def _run_in_worker(member: Member, walltime: str | None) -> tuple[str, str]:
+    with stopping.listening() as listener:
+        if listener.received or time.monotonic() > stopping.deadline(listener, walltime):
+            return "stopped", ""
+        return run_member(member, walltime)
+
+
+def _status(member: Member) -> str:
+    if member.is_finished():
+        return "finished"
+    log = member.folder.log
+    last = (
+        log.read_text(encoding="utf-8", errors="replace").splitlines()[-1:] if log.exists() else []
+    )
+    return "failed" if any("  error: " in line for line in last) else "unfinished"
+
+
+def _as_text(cell: str) -> str:
+    """Keeps a spreadsheet from taking an expression for a formula of its own."""
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+    return cell
+
+
+def gather(all_members: Sequence[Member]) -> Path:
+    """sweep.csv: each member's values, status, folder, and last row of totals."""
+    first, text = all_members[0], io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(
+        [
+            *first.values,
+            *map(first.case.free_name, ("status", "folder")),
+            *totals.columns(first.case),
+        ]
+    )
+    blank = [""] * len(totals.columns(first.case))
+    for member in all_members:
+        rows = totals.read(member.folder.totals, first.case)
+        labels = [*member.values.values(), _status(member), member.folder.path.name]
+        writer.writerow([*map(_as_text, labels), *(rows[-1].tolist() if len(rows) else blank)])
+    with files.writing(first.root):
+        first.root.mkdir(parents=True, exist_ok=True)
+    files.write_text(first.root / "sweep.csv", text.getvalue())
+    return first.root / "sweep.csv"

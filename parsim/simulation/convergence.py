@@ -1,0 +1,127 @@
+"""Refining the step or the grid, to measure the order and the cost of an error."""
+
+import itertools
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from parsim.case import symbols as sym
+from parsim.case.build import load
+from parsim.case.model import Array, Case, Domain
+from parsim.errors import RunError
+from parsim.schemes.tables import design_order
+from parsim.simulation import ranks
+from parsim.simulation.runs import set_up
+
+# The value midway between two points, from three on each side.
+_MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256
+_ROUNDING = 1e-13
+
+
+def final_state(case: Case) -> tuple[Array, int, float]:
+    """The fields at the end, the steps and the seconds they took; on one rank, with no files."""
+    ranks.world()
+    from mpi4py import MPI
+
+    with ExitStack() as cleanup:
+        integrator = set_up(case, MPI.COMM_SELF, cleanup)
+        began = time.perf_counter()
+        while integrator.t < case.time.end:
+            integrator.advance(case.time.end, 1000)
+        seconds = time.perf_counter() - began
+        return integrator.u.reshape(-1, *case.domain.shape), integrator.steps, seconds
+
+
+def coarsened(fields: Array, domain: Domain) -> Array:
+    """Fields by [species, x, y, z] at the points of a grid with half as many cells."""
+    for axis, boundary in enumerate(domain.boundary, 1):
+        lines = np.moveaxis(fields, axis, -1)
+        if domain.nodes:
+            lines = lines[..., ::2]
+        else:
+            pad = [(0, 0)] * (lines.ndim - 1) + [(2, 2)]
+            wide = np.pad(lines, pad, "wrap" if boundary == "periodic" else "symmetric")
+            if boundary == "absorbing":
+                wide = np.pad(lines, pad, "reflect", reflect_type="odd")
+            lines = sum(w * wide[..., i : i + lines.shape[-1] : 2] for i, w in enumerate(_MIDPOINT))
+        fields = np.moveaxis(lines, -1, axis)
+    return fields
+
+
+def _distance(a: Array, b: Array) -> float:
+    """The worst species' root-mean-square difference, relative to its size."""
+    return max(
+        float(np.linalg.norm(p - q) / (np.linalg.norm(q) or 1.0)) for p, q in zip(a, b, strict=True)
+    )
+
+
+def _check(case: Case, refine: str) -> None:
+    if not case.time.end:
+        raise case.error("time.end", "nothing happens by t = 0. Give a later end.")
+    for species in case.species:
+        at = f"species.{species.name}"
+        if species.noise != 0:
+            raise case.error(
+                f"{at}.noise", "each refinement would draw another path. Set the noise to 0."
+            )
+        if refine == "grid" and any(draw.args[2] == 0 for draw in species.initial.atoms(sym.Draw)):
+            raise case.error(
+                f"{at}.initial",
+                "each grid would get another random start. Give the draws a patch width, as in uniform(0, 1, 2.5).",
+            )
+
+
+def converge(
+    case: Case, refine: str = "dt", levels: int = 4, schemes: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Halves the step or the spacing `levels` times. Orders come from successive differences."""
+    _check(case, refine)
+    dt = case.time.dt or case.time.end / max(4, final_state(case)[1])
+    studies = {}
+    for scheme in schemes or [case.time.scheme]:
+        variants = []
+        for level in range(levels + 1):
+            settings: dict[str, Any] = {"time.scheme": scheme, "time.dt": dt / 2**level}
+            if refine == "grid":
+                # One step size for all grids, so that its error cancels in their differences.
+                settings["time.dt"] = dt / (4 if scheme == "euler" else 2) ** levels
+                settings["domain.cells"] = [n * 2**level for n in case.domain.cells]
+            variants.append(load(case, settings))
+        studies[scheme] = _study(variants, refine)
+    return {"refine": refine, "schemes": studies}
+
+
+def _study(variants: list[Case], refine: str) -> list[dict[str, Any]]:
+    first = variants[0]
+    final_state(load(first, {"time.end": (first.time.dt or 0) / 64}))  # compiles, outside the clock
+    rows, states = [], []
+    for level, variant in enumerate(variants):
+        step = variant.time.dt if refine == "dt" else max(variant.domain.spacing)
+        row: dict[str, Any] = {
+            "step": step,
+            **dict.fromkeys(("seconds", "error", "order", "failure")),
+        }
+        try:
+            state, _, row["seconds"] = final_state(variant)
+        except RunError as error:
+            if level >= len(variants) - 2:
+                raise
+            state, row["failure"] = None, str(error)
+        for _ in range(level if refine == "grid" and state is not None else 0):
+            state = coarsened(state, variant.domain)
+        rows.append(row)
+        states.append(state)
+    gaps = [
+        None if a is None or b is None else _distance(a, b) for a, b in itertools.pairwise(states)
+    ]
+    for row, (coarse, fine) in zip(rows[1:], itertools.pairwise(gaps), strict=False):
+        if coarse and fine and fine > _ROUNDING:
+            row["order"] = float(np.log2(coarse / fine))
+    expected = design_order(first.time.scheme) if refine == "dt" else first.method.laplacian_order
+    limit = states[-1] + (states[-1] - states[-2]) / (2**expected - 1)
+    for row, state in zip(rows, states, strict=True):
+        row["error"] = None if state is None else _distance(state, limit)
+    return rows[:-1]
