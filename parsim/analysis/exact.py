@@ -71,12 +71,21 @@ def _restricted(reaction: Expr, own: Expr, absent: list[Expr]) -> Expr:
     return reaction
 
 
-def _quotient(top: Expr, bottom: Expr) -> Expr:
-    # ratio(a, b) is a/b only where b cannot vanish: all of its coefficients share a sign.
-    numerator = sympy.numer(sympy.together(bottom))
-    if numerator.free_symbols and len({bool(c > 0) for c in sympy.Poly(numerator).coeffs()}) > 1:
+def _sign(expression: Expr) -> int:
+    """The sign for all positive densities, where the coefficients alone settle it."""
+    product = sympy.Mul(*sympy.fraction(sympy.together(expression)))
+    signs = set(
+        map(sympy.sign, sympy.Poly(product).coeffs() if product.free_symbols else [product])
+    )
+    if len(signs) > 1:
         raise _NoProof
-    return top / bottom
+    return int(signs.pop())
+
+
+def _rational(expression: Expr) -> Expr:
+    """Writes out abs and ratio. ratio(a, b) is a/b only where b cannot vanish."""
+    unsigned = expression.replace(sym.Magnitude, lambda a: _sign(a) * a)
+    return unsigned.replace(sym.Ratio, lambda a, b: a / b if _sign(b) else sympy.S.Zero)
 
 
 def _on_face(
@@ -87,7 +96,7 @@ def _on_face(
     absent = [u for u in unknowns if u not in free]
     tops, nonzero = [], sympy.Mul(*free)
     for reaction, own in zip(reactions, unknowns, strict=True):
-        rate = _restricted(reaction, own, absent).replace(sym.Ratio, _quotient)
+        rate = _rational(_restricted(reaction, own, absent))
         if rate.has(sympy.nan):
             raise _NoProof
         if rate.has(sympy.zoo):

@@ -1,6 +1,8 @@
 """A validated case, as immutable data."""
 
+import hashlib
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -114,6 +116,13 @@ class MapFile:
     resample: str
     orientation: str
     own_extent: bool
+
+    @cached_property
+    def content_name(self) -> str:
+        """The name of the map's copy in a run: it follows the content, and no user's file has it."""
+        with self.path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        return digest + (self.path.suffix if re.fullmatch(r"\.\w+", self.path.suffix) else "")
 
 
 @dataclass(frozen=True, repr=False)

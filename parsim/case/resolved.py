@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from pathlib import PurePath
 from typing import Any
 
 from parsim.case.model import Case
@@ -42,8 +41,6 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
     for name, value in table.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
-        elif prefix.startswith("maps.") and name == "file":
-            yield prefix + name, PurePath(value).name  # the folder may have moved
         else:
             yield prefix + name, value
 
@@ -57,7 +54,8 @@ def identity(case: Case) -> dict[str, Any]:
         for key, value in _flattened(resolved_table(case))
         if key not in free and key.partition(".")[0] not in free
     }
-    return {**keys, "species": list(case.names)}
+    maps = {f"maps.{each.name}.file": each.content_name for each in case.maps}
+    return {**keys, **maps, "species": list(case.names)}
 
 
 def first_difference(before: Mapping[str, Any], after: Mapping[str, Any]) -> str | None:

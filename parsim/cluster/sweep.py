@@ -29,7 +29,7 @@ from parsim.grid.collective import on_root
 from parsim.simulation import ranks, runs, stopping
 from parsim.simulation.schedule import reached
 from parsim.storage import checkpoints, files, totals
-from parsim.storage.folder import RunFolder, copied_name
+from parsim.storage.folder import RunFolder
 
 Axis = tuple[str, list[str]]  # a dotted key, and its values as typed
 
@@ -61,11 +61,10 @@ class Member:
         if not self.folder.holds_run():
             return
         saved = self.folder.load_case()
-        wanted = identity(case) | {f"maps.{m.name}.file": copied_name(m.path) for m in case.maps}
         key = (
             "time.dt"
             if saved.time.dt != case.time.dt
-            else first_difference(identity(saved), wanted)
+            else first_difference(identity(saved), identity(case))
         )
         if key:
             raise InputError(

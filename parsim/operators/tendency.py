@@ -7,10 +7,11 @@ from sympy import Expr
 from parsim.case import symbols as sym
 from parsim.case.model import Array
 from parsim.grid.landscape import Landscape
+from parsim.kernels import arrays
 from parsim.kernels.pointwise import Pointwise
 from parsim.operators.neighbourhood import Neighbourhoods
 from parsim.operators.noise import Noise
-from parsim.operators.transport import SIGNED, Transport
+from parsim.operators.transport import Transport
 
 
 class Tendency:
@@ -26,24 +27,25 @@ class Tendency:
             for i, reaction in enumerate(reactions)
         ]
         self._reaction = Pointwise(self.reactions, landscape.inputs)
-        self._limited = [False] * len(species)
         self._dt, self._undrawn = 0.0, -1
 
-    def begin_step(self, dt: float, step: int, peaks: Array) -> None:
-        """`peaks` holds (-min, max) of each species."""
-        self._dt, self._undrawn = dt, step
+    def begin_step(self, state: Array, dt: float, step: int, peaks: Array, floors: Array) -> None:
+        """`peaks` holds (-min, max) of each species. Below `floors`, a stage holds only rounding."""
+        self._dt, self._undrawn, self._step_start = dt, step, state
+        self._floors = [(i, floor) for i, floor in enumerate(floors) if floor and -peaks[i, 0] < floor]
         if self.transport:
-            self.transport.courant_rate = 0.0
-            wanted = self._landscape.case.method.positivity
-            self._limited = [wanted and dip <= SIGNED * top for dip, top in peaks]
+            self.transport.begin_step(state, dt, peaks)
 
     def __call__(self, u: Array, t: float, rate: Array) -> None:
+        # In an empty region, a ratio of two rounding errors could be of any size.
+        for i, floor in self._floors if u is not self._step_start else ():
+            arrays.flush(u[i], floor)
         self._neighbourhoods.update(u, t)
         if self.noise and self._undrawn >= 0:
             self.noise.draw(u, t, self._dt, self._undrawn)
             self._undrawn = -1
         self._reaction(u, t, rate)
         if self.transport:
-            self.transport.add_to(rate, u, t, self._dt, self._limited)
+            self.transport.add_to(rate, u, t)
             if self._landscape.live is not None:
                 rate *= self._landscape.live

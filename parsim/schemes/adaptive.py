@@ -3,6 +3,7 @@
 Sizes are powers of √2 and change seldom, so coefficients and preconditioners are reused.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -77,9 +78,10 @@ class AdaptiveSteps(Integrator):
 
     def _error(self, h: float, tiny_step: bool) -> float:
         """The largest of the species' relative errors in the 2-norm, over the tolerance."""
-        states = self.stepper.error(h), self.u, self.trial
+        states = itertools.chain((self.u, self.trial), self.stepper.errors(h))
         squares = np.array([[field @ field for field in state] for state in states])
-        error, before, after = np.sqrt(self.block.total(squares))
+        before, after, *estimates = np.sqrt(self.block.total(squares))
+        error = np.max(estimates, axis=0)
         if tiny_step:
             # A species that starts from nothing has a relative error of 1 at any step size.
             error[before == 0] = 0.0

@@ -1,5 +1,6 @@
 """What step control may ask of a scheme."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from parsim.case.model import Array, Region
@@ -26,8 +27,8 @@ class Stepper:
         """Puts the state at t + h in `out`. `u` stays as it is, so the step can be retaken."""
         raise NotImplementedError
 
-    def error(self, h: float) -> Array:
-        """An estimate of the last step's error, for dt = "auto"."""
+    def errors(self, h: float) -> Iterator[Array]:
+        """Estimates of the last step's error, for dt = "auto"."""
         raise NotImplementedError
 
     def memory(self) -> dict[str, tuple[Array, Region]]:

@@ -1,6 +1,6 @@
 """The exponential engines: Runge-Kutta from a table, and Adams from interpolation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -71,10 +71,10 @@ class ExponentialRungeKutta(_Exponential):
             self._from_modes(result, out)
             state, time = out, t + stage.time * h
 
-    def error(self, h: float) -> Array:
+    def errors(self, h: float) -> Iterator[Array]:
         self._advance(None, h, h, self._weighted(tables.ETDRK4_ERROR), self._passing)
         self._from_modes(self._passing, self._rate, density=False)
-        return self._rate
+        yield self._rate
 
 
 class ExponentialAdams(_Exponential):

@@ -1,7 +1,8 @@
 """Steps of a given size. Step n ends at n·dt, so time cannot drift."""
 
+from parsim.case.model import Array
 from parsim.errors import RunError
-from parsim.schemes.base import lattice
+from parsim.schemes.base import Stepper, System, lattice
 from parsim.schemes.euler import FusedEulerStepper
 from parsim.schemes.integrator import Integrator
 
@@ -12,6 +13,11 @@ _REMEDY = (
 
 
 class FixedSteps(Integrator):
+    def __init__(self, system: System, stepper: Stepper, start: Array) -> None:
+        super().__init__(system, stepper, start)
+        # A resumed run sets up from the same start, so it finds the same answer here.
+        self._rough_start = self.ringing.is_rough(start, self.peaks)
+
     def advance(self, target: float, most_steps: int) -> None:
         """An output time between two whole steps cuts that one step in two."""
         dt = self.case.time.dt
@@ -53,6 +59,9 @@ class FixedSteps(Integrator):
             count //= 2
 
     def _step(self, t: float, h: float) -> None:
+        # From a jump, no step is longer than the time gone by, which damps every short wave.
+        if self._rough_start and h > max(1.5 * t, self.ringing.shortest_step):
+            return self._halve(t, h)
         self.attempt(t, h)
         if not self.is_finite():
             raise self.blow_up(t + h, _REMEDY)
@@ -64,9 +73,9 @@ class FixedSteps(Integrator):
                 f"beyond the CFL limit {1 / self.courant_rate():.4g}. Use a smaller time.dt, or "
                 'dt = "auto".'
             )
-        if self.rings(h):
-            self.retaken += 1
-            self._step(t, h / 2)
-            self._step(t + h / 2, h / 2)
-        else:
-            self.accept()
+        return self._halve(t, h) if self.rings(h) else self.accept()
+
+    def _halve(self, t: float, h: float) -> None:
+        self.retaken += 1
+        self._step(t, h / 2)
+        self._step(t + h / 2, h / 2)

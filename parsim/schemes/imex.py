@@ -1,5 +1,7 @@
 """The engine of the implicit-explicit Runge-Kutta schemes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from parsim.case.model import Array
@@ -52,7 +54,10 @@ class Imex(Stepper):
             for i in members:
                 difference_quotient(slope[i], known[i], gamma)
 
-    def error(self, h: float) -> Array:
-        gaps = h * (np.array(self._tableau.weights) - self._tableau.embedded)
-        combine(self._slopes[0], list(zip(gaps, self._slopes, strict=True)))
-        return self._slopes[0]  # type: ignore[no-any-return]
+    def errors(self, h: float) -> Iterator[Array]:
+        for embedded in self._tableau.embedded:
+            gaps = h * np.subtract(self._tableau.weights, embedded)
+            terms = [(gap, slope) for gap, slope in zip(gaps, self._slopes, strict=True) if gap]
+            # Each estimate overwrites its last stage, which the later ones do not use.
+            combine(terms[-1][1], terms)
+            yield terms[-1][1]

@@ -1,20 +1,14 @@
 """The evolving state, and what every step must pass: finite, within the CFL limit, not ringing."""
 
-import math
-
 import numpy as np
 
 from parsim.case import symbols as sym
 from parsim.case.model import Array
-from parsim.case.support import stiffness
 from parsim.errors import RunError
 from parsim.kernels import arrays
 from parsim.kernels.scalars import NEGLIGIBLE
 from parsim.schemes.base import Stepper, System
-
-# A density counts as non-negative down to this share of its peak.
-NON_NEGATIVE = 1e-10
-_UNDERSHOOT = 1e-12
+from parsim.schemes.ringing import RingingGuard
 
 
 class Integrator:
@@ -26,14 +20,13 @@ class Integrator:
         self.u, self.trial = start, np.zeros_like(start)
         self.t, self.steps, self.retaken = 0.0, 0, 0
         self.peaks = self._trial_peaks = self.measure(start)
-        self._error_share = np.zeros(len(start))
+        error_share = np.zeros(len(start))
         for solver in system.solvers:
-            self._error_share[list(solver.group)] = solver.noise
+            error_share[list(solver.group)] = solver.noise
         # A solver's error in an empty region matters only if a reaction can amplify it.
         reacting = sym.indices([species.reaction for species in case.species], "u")
-        self._flushed_share = self._error_share * np.isin(np.arange(len(start)), reacting)
-        self._guarded = self._guarded_species()
-        self._ringing_step = self._smallest_ringing_step() if self._guarded.any() else math.inf
+        self._flushed_share = error_share * np.isin(np.arange(len(start)), reacting)
+        self.ringing = RingingGuard(system, error_share)
 
     def advance(self, target: float, most_steps: int) -> None:
         """Steps toward `target`, and lands on it exactly if `most_steps` allow."""
@@ -54,28 +47,9 @@ class Integrator:
     def measure(self, state: Array) -> Array:
         return self.block.largest(arrays.signed_peaks(state))
 
-    def _guarded_species(self) -> np.ndarray:
-        """Those for which a negative value can only be the scheme's doing, or the reaction's."""
-        case = self.case
-        applies = (
-            case.method.positivity
-            and case.time.scheme in ("imex", "imex3")
-            and case.method.laplacian_order == 2
-            and self.system.tendency.noise is None
-        )
-        return np.array(
-            [
-                applies and all(d == 0 for j, d in enumerate(species.diffusion) if j != i)
-                for i, species in enumerate(case.species)
-            ]
-        )
-
-    def _smallest_ringing_step(self) -> float:
-        largest = max((solver.largest_diffusivity for solver in self.system.solvers), default=0.0)
-        return 1 / (largest * stiffness(self.case)) if largest else math.inf
-
     def attempt(self, t: float, h: float) -> None:
-        self.system.tendency.begin_step(h, self.steps, self.peaks)
+        floors = self._flushed_share * self.peaks.max(axis=1)
+        self.system.tendency.begin_step(self.u, h, self.steps, self.peaks, floors)
         self.stepper.step(self.u, t, h, self.trial)
         self.inspect()
 
@@ -90,13 +64,7 @@ class Integrator:
         return transport.courant_rate if transport else 0.0
 
     def rings(self, h: float) -> bool:
-        """True if the step took a density below zero, and is long enough for diffusion to ring."""
-        if h <= self._ringing_step:
-            return False
-        (dip, top), (new_dip, new_top) = self.peaks.T, self._trial_peaks.T
-        allowed = np.maximum(_UNDERSHOOT, 10 * self._error_share) * np.maximum(top, new_top)
-        watched = self._guarded & (dip <= NON_NEGATIVE * top)
-        return bool((watched & (new_dip > 1.5 * np.maximum(dip, 0) + allowed)).any())
+        return self.ringing.undershot(h, self.peaks, self._trial_peaks)
 
     def accept(self) -> None:
         self.u, self.trial, self.peaks = self.trial, self.u, self._trial_peaks

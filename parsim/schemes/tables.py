@@ -13,14 +13,15 @@ Row = tuple[float, ...]
 class ImexTableau:
     """K_p = N(u + h Σ_j explicit[p][j] K_j) + L(u + h Σ_j implicit[p][j] K_j), then u += h Σ b K.
 
-    This form (Boscarino, Filbet and Russo, 2016) keeps steady states exactly. `embedded` gives a
-    result of order `embedded_order`; stages past the last nonzero weight serve only that.
+    This form (Boscarino, Filbet and Russo, 2016) keeps steady states exactly. Each row of
+    `embedded` gives a result of order `embedded_order`, and so an estimate of the error. Stages past
+    the last nonzero weight serve only those.
     """
 
     explicit: tuple[Row, ...]
     implicit: tuple[Row, ...]
     weights: Row
-    embedded: Row
+    embedded: tuple[Row, ...]
     order: int
     embedded_order: int
 
@@ -41,7 +42,8 @@ class ImexTableau:
             [(c * d, 1 / 3) for c in times for d in times]
             + [(matrix @ c, 1 / 6) for matrix in matrices for c in times],
         ]
-        for weights, order in ((self.weights, self.order), (self.embedded, self.embedded_order)):
+        lower = [(row, self.embedded_order) for row in self.embedded]
+        for weights, order in ((self.weights, self.order), *lower):
             for vector, value in (condition for level in conditions[:order] for condition in level):
                 if abs(np.dot(weights, vector) - value) > 1e-13:
                     raise ValueError(f"the tableau fails a condition for order {order}")
@@ -55,12 +57,13 @@ _A = 0.24169426078820838  # the root that makes the third-order scheme L-stable
 _B, _C = _A / 4, (1 - 2 * _A) / 4
 
 IMEX = {
-    # H-DIRK2(2,2,2). Its two stages differ only in N, so a third shows the error in diffusion.
+    # H-DIRK2(2,2,2). Its two stages differ only in N, so a third shows the error in L. The two
+    # estimates stay apart: in a sum they would cancel wherever growth balances diffusion.
     "imex": ImexTableau(
         explicit=((), (1,), (0, 0)),
         implicit=((0.5,), (0, 0.5), (0.5, 0, 0.5)),
         weights=(0.5, 0.5, 0),
-        embedded=(2, 0, -1),
+        embedded=((1, 0, 0), (1.5, 0.5, -1)),
         order=2,
         embedded_order=1,
     ),
@@ -69,15 +72,15 @@ IMEX = {
         explicit=((), (0,), (0, 1), (0, 0.25, 0.25)),
         implicit=((_A,), (-_A, _A), (0, 1 - _A, _A), (_B, _C, 0.5 - _A - _B - _C, _A)),
         weights=(0, 1 / 6, 1 / 6, 2 / 3),
-        embedded=(0, 0.5, 0.5, 0),
+        embedded=((0, 0.5, 0.5, 0),),
         order=3,
         embedded_order=2,
     ),
     "imex-euler": ImexTableau(
-        explicit=((), (1,)),
-        implicit=((1,), (1, 1)),
-        weights=(1, 0),
-        embedded=(0.5, 0.5),
+        explicit=((), (1,), (0, 0)),
+        implicit=((1,), (0, 1), (1, 0, 1)),
+        weights=(1, 0, 0),
+        embedded=((0.5, 0.5, 0), (0.5, 0, 0.5)),
         order=1,
         embedded_order=1,
     ),

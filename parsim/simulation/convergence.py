@@ -11,7 +11,7 @@ import numpy as np
 from parsim.case import symbols as sym
 from parsim.case.build import load
 from parsim.case.model import Array, Case, Domain
-from parsim.errors import RunError
+from parsim.errors import ParsimError
 from parsim.schemes.tables import design_order
 from parsim.simulation import ranks
 from parsim.simulation.runs import set_up
@@ -89,29 +89,27 @@ def converge(
                 # One step size for all grids, so that its error cancels in their differences.
                 settings["time.dt"] = dt / (4 if scheme == "euler" else 2) ** levels
                 settings["domain.cells"] = [n * 2**level for n in case.domain.cells]
-            variants.append(load(case, settings))
-        studies[scheme] = _study(variants, refine)
+            variants.append(settings)
+        studies[scheme] = _study(case, variants, refine)
     return {"refine": refine, "schemes": studies}
 
 
-def _study(variants: list[Case], refine: str) -> list[dict[str, Any]]:
-    first = variants[0]
-    final_state(load(first, {"time.end": (first.time.dt or 0) / 64}))  # compiles, outside the clock
+def _study(case: Case, variants: list[dict[str, Any]], refine: str) -> list[dict[str, Any]]:
+    """A coarse level may be unstable, and is reported as that; the two finest must work."""
+    finest = load(case, variants[-1])
+    final_state(load(finest, {"time.end": variants[-1]["time.dt"]}))  # compiles, off the clock
     rows, states = [], []
-    for level, variant in enumerate(variants):
-        step = variant.time.dt if refine == "dt" else max(variant.domain.spacing)
-        row: dict[str, Any] = {
-            "step": step,
-            **dict.fromkeys(("seconds", "error", "order", "failure")),
-        }
+    for level, settings in enumerate(variants):
+        step = (variants[0]["time.dt"] if refine == "dt" else max(case.domain.spacing)) / 2**level
+        row = {"step": step, **dict.fromkeys(("seconds", "error", "order", "failure"))}
         try:
-            state, _, row["seconds"] = final_state(variant)
-        except RunError as error:
+            state, _, row["seconds"] = final_state(load(case, settings))
+        except ParsimError as error:
             if level >= len(variants) - 2:
                 raise
             state, row["failure"] = None, str(error)
         for _ in range(level if refine == "grid" and state is not None else 0):
-            state = coarsened(state, variant.domain)
+            state = coarsened(state, case.domain)
         rows.append(row)
         states.append(state)
     gaps = [
@@ -120,7 +118,7 @@ def _study(variants: list[Case], refine: str) -> list[dict[str, Any]]:
     for row, (coarse, fine) in zip(rows[1:], itertools.pairwise(gaps), strict=False):
         if coarse and fine and fine > _ROUNDING:
             row["order"] = float(np.log2(coarse / fine))
-    expected = design_order(first.time.scheme) if refine == "dt" else first.method.laplacian_order
+    expected = design_order(finest.time.scheme) if refine == "dt" else finest.method.laplacian_order
     limit = states[-1] + (states[-1] - states[-2]) / (2**expected - 1)
     for row, state in zip(rows, states, strict=True):
         row["error"] = None if state is None else _distance(state, limit)

@@ -5,7 +5,8 @@ import time
 
 import numpy as np
 
-from parsim.schemes.integrator import NON_NEGATIVE, Integrator
+from parsim.schemes.integrator import Integrator
+from parsim.schemes.ringing import NON_NEGATIVE
 from parsim.simulation.progress import Reporter
 from parsim.simulation.recorder import Recorder
 from parsim.simulation.schedule import Schedule, reached

@@ -3,6 +3,7 @@
 import math
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -46,8 +47,7 @@ class Recorder:
         problems = []
         for path in reversed(found):
             try:
-                progress = on_root(comm, lambda path=path: checkpoints.read_progress(path))  # type: ignore[misc]
-                self._check_compatible(progress)
+                progress = on_root(comm, partial(self._compatible_progress, path))
                 checkpoints.read_into(path, comm, case.domain.shape, self._state())
             except checkpoints.Damaged as damage:
                 problems.append(str(damage))
@@ -64,8 +64,8 @@ class Recorder:
             )
         return []
 
-    def _check_compatible(self, progress: checkpoints.Progress) -> None:
-        case = self._case
+    def _compatible_progress(self, path: Path) -> checkpoints.Progress:
+        case, progress = self._case, checkpoints.read_progress(path)
         if key := first_difference(progress.identity, identity(case)):
             raise case.error(
                 key,
@@ -76,6 +76,7 @@ class Recorder:
             raise case.error(
                 "time.end", f"the run is already at t = {progress.time:g}. Give a later end."
             )
+        return progress
 
     def begin(self) -> None:
         """Makes the output match the state: nothing later than it, and the start if it is new."""
@@ -141,7 +142,7 @@ class Recorder:
             integrator.steps,
             self._snapshots,
             integrator.controller(),
-            identity(self._case),
+            on_root(self._comm, lambda: identity(self._case)),
         )
 
         def prune() -> None:

@@ -53,9 +53,7 @@ def closing(
 ) -> list[str]:
     lines = [report for solver in integrator.system.solvers if (report := solver.report())]
     if integrator.retaken and integrator.case.time.dt:
-        lines.append(
-            f"{integrator.retaken} steps were halved to keep densities from ringing below 0"
-        )
+        lines.append(f"{integrator.retaken} steps were halved to keep diffusion from ringing")
     elif integrator.retaken:
         lines.append(f"{integrator.retaken} steps were rejected and retaken")
     work = f"t = {integrator.t:.9g} after {steps} steps in {seconds:.1f} s"

@@ -2,7 +2,6 @@
 
 import errno
 import fcntl
-import hashlib
 import os
 import re
 import shutil
@@ -128,16 +127,21 @@ class RunFolder:
         """Leaves a folder that `resume` can start from, and nothing of an earlier run."""
         self.check_free(overwrite)
         # Copied first: a map may be a snapshot of the run that is being replaced.
-        copies = {path: self._copy_map(path) for path in {each.path for each in case.maps}}
+        copies = {each.content_name: each.path for each in case.maps}
+        for name, source in copies.items():
+            with files.replacing(self.path / "maps" / name) as draft:
+                draft.parent.mkdir(exist_ok=True)
+                shutil.copyfile(source, draft)
         table = resolved_table(case)
         for each in case.maps:
-            table["maps"][each.name]["file"] = f"maps/{copies[each.path].name}"
+            table["maps"][each.name]["file"] = f"maps/{each.content_name}"
         with files.writing(self.path):
             for path in [*self._outputs(), *self._pictures()]:
                 path.unlink()
             self._write_table(table)
-            for path in set(self._matching("maps", _COPIED_MAP)) - set(copies.values()):
-                path.unlink()
+            for path in self._matching("maps", _COPIED_MAP):
+                if path.name not in copies:
+                    path.unlink()
 
     def save_case(self, case: Case) -> None:
         """For a case that was loaded from this folder."""
@@ -151,13 +155,6 @@ class RunFolder:
     def _write_table(self, table: dict[str, object]) -> None:
         files.write_text(self.case_file, _HEADER + tomli_w.dumps(table))
 
-    def _copy_map(self, source: Path) -> Path:
-        target = self.path / "maps" / copied_name(source)
-        with files.replacing(target) as draft:
-            target.parent.mkdir(exist_ok=True)
-            shutil.copyfile(source, draft)
-        return target
-
     def rewind(self, snapshots: int) -> None:
         """Removes drafts, and the snapshots that the run is about to write again."""
         with files.writing(self.path):
@@ -170,13 +167,6 @@ class RunFolder:
             for path in self._matching(subfolder, files.DRAFT):
                 with suppress(OSError):
                     path.unlink()
-
-
-def copied_name(source: Path) -> str:
-    """A map's copy is named by its content, so it cannot collide with a file of the user's."""
-    with source.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
-    return digest + (source.suffix if re.fullmatch(r"\.\w+", source.suffix) else "")
 
 
 def check_version(path: Path, version: int) -> None:

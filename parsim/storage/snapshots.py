@@ -5,13 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.case.model import Array, Case
 from parsim.errors import InputError
 from parsim.storage import hdf5
 from parsim.storage.folder import FORMAT_VERSION, check_version
 
 if TYPE_CHECKING:
     from parsim.grid.landscape import Landscape
+
+
+def ascii_path(case: Case, name: str) -> str:
+    """Where a field is also found by readers that take only ASCII names, as VTK's does."""
+    return name if name.isascii() else f"by_number/{case.names.index(name)}"
 
 
 def write(path: Path, landscape: "Landscape", u: Array, time: float) -> None:
@@ -22,6 +27,11 @@ def write(path: Path, landscape: "Landscape", u: Array, time: float) -> None:
         fields[case.free_name("habitat")] = landscape.inside
 
     def describe(file: Any) -> None:
+        import h5py
+
+        for name in fields:
+            if not name.isascii():
+                file[ascii_path(case, name)] = h5py.SoftLink(f"/{name}")
         file.attrs["time"] = time
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["bounds"] = np.ravel(domain.bounds)

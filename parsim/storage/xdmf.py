@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from parsim.case.model import Case
-from parsim.storage import files, hdf5
+from parsim.storage import files, hdf5, snapshots
 
 if TYPE_CHECKING:
     from parsim.grid.block import Block
@@ -58,6 +58,6 @@ def write_index(path: Path, case: Case, times: Mapping[str, float]) -> None:
             data(geometry, f"mesh.h5:/{axis}")
         for name in names:
             attribute = add(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-            data(attribute, f"snapshots/{file}:/{name}")
+            data(attribute, f"snapshots/{file}:/{snapshots.ascii_path(case, name)}")
     ElementTree.indent(root)
     files.write_text(path, ElementTree.tostring(root, "unicode", xml_declaration=True) + "\n")

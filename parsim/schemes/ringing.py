@@ -1,0 +1,70 @@
+"""Spotting steps that must be retaken shorter, because implicit diffusion would ring.
+
+Crank-Nicolson, inside "imex", flips the shortest waves and hardly damps them, and no scheme above
+first order keeps densities positive at every step size.
+"""
+
+import math
+
+import numpy as np
+
+from parsim.case.model import Array
+from parsim.case.support import stiffness
+from parsim.grid.halo import Halo, Padding, wall_signs
+from parsim.grid.sampler import slabs
+from parsim.schemes.base import System
+
+# A density counts as non-negative down to this share of its peak.
+NON_NEGATIVE = 1e-10
+_UNDERSHOOT = 1e-12
+# A second difference above this share of the peak is a jump.
+_JUMP = 0.25
+# The longest step that is never halved, over the decay time of the shortest wave.
+_SAFE_STEP = {"imex": 1.0, "imex3": 1 / 64}
+
+
+class RingingGuard:
+    """Peaks are (-min, max) by species. `error_share` is the solver's own error in each."""
+
+    def __init__(self, system: System, error_share: Array) -> None:
+        self._case = case = system.landscape.case
+        self._landscape = system.landscape
+        self._allowed = np.maximum(_UNDERSHOOT, 10 * error_share)
+        largest = max((solver.largest_diffusivity for solver in system.solvers), default=0.0)
+        self.shortest_step = math.inf
+        if largest and case.method.positivity and system.tendency.noise is None:
+            self.shortest_step = _SAFE_STEP.get(case.time.scheme, math.inf) / (
+                largest * stiffness(case)
+            )
+        # Cross-diffusion and the wide stencil go negative of their own accord.
+        crossed = [
+            any(d != 0 for j, d in enumerate(s.diffusion) if j != i)
+            for i, s in enumerate(case.species)
+        ]
+        self._densities = ~np.array(crossed) & (case.method.laplacian_order == 2)
+
+    def undershot(self, h: float, before: Array, after: Array) -> bool:
+        if h <= self.shortest_step:
+            return False
+        (dip, top), (new_dip, new_top) = before.T, after.T
+        allowed = 1.5 * np.maximum(dip, 0) + self._allowed * np.maximum(top, new_top)
+        return bool((self._densities & (dip <= NON_NEGATIVE * top) & (new_dip > allowed)).any())
+
+    def is_rough(self, state: Array, peaks: Array) -> bool:
+        """True if a diffusing species has a jump, inside or at an absorbing wall."""
+        if self.shortest_step == math.inf:
+            return False
+        case, block = self._case, self._landscape.block
+        padding = Padding(block, 1)
+        halo = Halo(padding, wall_signs(case.domain, absorbing=-1.0))
+        padded, rough = np.zeros(padding.size), np.zeros(1)
+        for i in (i for group in case.diffusion_groups for i in group):
+            padding.load(state[i], padded)
+            halo.exchange([padded], [case.species[i].boundary_value])
+            for rows, _ in slabs(block.region):
+                for axis in range(case.domain.ndim):
+                    below, here, above = (
+                        padding.shifted(padded, axis, by)[rows] for by in (-1, 0, 1)
+                    )
+                    rough += abs(below - 2 * here + above).max() > _JUMP * peaks[i].max()
+        return bool(block.largest(rough)[0])

@@ -1,0 +1,164 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tomli_w
+
+import parsim
+from parsim.case.schema import SCHEMES
+from parsim.simulation.convergence import final_state
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+IMPLICIT_SCHEMES = [scheme for scheme in SCHEMES if scheme != "euler"]
+
+
+def model(species, lengths=(1,), cells=8, end=1, dt=0.1, scheme="imex", **tables):
+    """A case as a dict. `tables` adds or extends tables, as in domain={"boundary": "periodic"}."""
+    case = {
+        "species": species,
+        "domain": {**{a: [0, n] for a, n in zip("xyz", lengths, strict=False)}, "cells": cells},
+        "time": {"end": end, "dt": dt, "scheme": scheme},
+    }
+    for name, value in tables.items():
+        case[name] = {**case.get(name, {}), **value} if isinstance(value, dict) else value
+    return case
+
+
+def brusselator(scheme="imex", **changes):
+    """Small, nonlinear, forced in time and random at the start; every scheme can run it."""
+    species = {
+        "u": {
+            "reaction": "1 + 0.2*sin(3*t) - 3*u + u*old(u)*old(v)",
+            "diffusion": 0.05,
+            "initial": "1 + uniform(0, 0.3)",
+        },
+        "v": {"reaction": "2*u - v*old(u)^2", "diffusion": 0.2, "initial": "2 + cos(x)/4"},
+    }
+    defaults = {"lengths": (4, 3), "cells": [11, 10], "end": 0.5, "dt": 0.02}
+    return model(species, scheme=scheme, **{**defaults, **changes})
+
+
+def solve(case, settings=()):
+    """The final fields, by [species, x, y, z]."""
+    return final_state(parsim.load(case, settings))[0]
+
+
+def start(case, settings=None):
+    return solve(case, {**(settings or {}), "time.end": 0})
+
+
+def points(case):
+    domain = parsim.load(case).domain
+    return np.meshgrid(*map(domain.coordinates, range(domain.ndim)), indexing="ij")
+
+
+def orders(errors):
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def refusal(case, settings=(), action=parsim.load):
+    with pytest.raises(parsim.InputError) as caught:
+        action(case, settings)
+    return str(caught.value)
+
+
+def write_case(case, path="model.toml"):
+    Path(path).write_text(tomli_w.dumps(case), encoding="utf-8")
+    return path
+
+
+def command(*arguments, ranks=1, program=("-m", "parsim")):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *program, *map(str, arguments)]
+
+
+def launch(words, **environment):
+    # os.environ lacks what MPI put in this process's real environment, which would confuse mpirun.
+    return subprocess.Popen(
+        words,
+        env={**os.environ, **environment},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, code=0, timeout=400):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        kill(process)
+        raise
+    assert code is None or process.returncode == code, out + err
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def cli(*arguments, ranks=1, code=0, **environment):
+    result = finish(launch(command(*arguments, ranks=ranks), **environment), code)
+    assert "Traceback" not in result.stderr, result.stderr
+    return result
+
+
+def children(process):
+    tasks = Path(f"/proc/{process.pid}/task").glob("*/children")
+    return [int(pid) for task in tasks for pid in task.read_text().split()]
+
+
+def kill(process):
+    """SIGKILL to a process that a test started, and to its ranks."""
+    for pid in [*children(process), process.pid]:
+        try:
+            os.kill(pid, signal.SIGKILL)
+        except ProcessLookupError:
+            continue
+    process.communicate()
+
+
+def wait_for(condition, timeout=120, pause=0.02):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(pause)
+
+
+def in_one_mpirun(calls, ranks, folder=Path(), **environment):
+    """Makes many calls [function name, arguments...] of parsim under one real mpirun."""
+    (folder / "calls.json").write_text(json.dumps(calls, default=str))
+    program = (str(TESTS / "run_calls.py"),)
+    finish(launch(command(folder / "calls.json", ranks=ranks, program=program), **environment))
+
+
+def snapshots(folder):
+    """Every snapshot of a run as (time, fields by name), read without parsim."""
+    found = []
+    for path in sorted(Path(folder, "snapshots").glob("*.h5")):
+        with h5py.File(path) as file:
+            found.append((file.attrs["time"], {name: file[name][:] for name in file if name != "by_number"}))
+    return found
+
+
+def totals(folder):
+    return np.genfromtxt(Path(folder, "totals.csv"), delimiter=",", names=True, ndmin=1)
+
+
+def assert_same_run(first, second, tolerance=0.0):
+    ours, theirs = snapshots(first), snapshots(second)
+    assert len(ours) > 1
+    assert [t for t, _ in ours] == [t for t, _ in theirs]
+    for (_, a), (_, b) in zip(ours, theirs, strict=True):
+        assert a.keys() == b.keys()
+        for name in a:
+            assert abs(a[name] - b[name]).max() <= tolerance * abs(b[name]).max(), name
+    rows, expected = (np.array(totals(folder).tolist()) for folder in (first, second))
+    assert rows.shape == expected.shape
+    assert abs(rows - expected).max() <= tolerance * abs(expected).max()

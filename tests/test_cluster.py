@@ -1,0 +1,239 @@
+import csv
+import os
+import re
+import signal
+import sys
+from pathlib import Path
+
+import h5py
+import pytest
+from helpers import (
+    ROOT,
+    assert_same_run,
+    brusselator,
+    cli,
+    command,
+    finish,
+    launch,
+    model,
+    wait_for,
+    write_case,
+)
+from slurm_cluster import cluster, slurm
+
+import parsim
+from parsim.cli.main import main
+
+AWKWARD = """it's a "$(touch hacked)" `dir` 100%j"""
+GROWTH = model({"u": {"reaction": "r*u^2", "initial": "uniform(0.5, 1)"}}, parameters={"r": -1})
+
+
+def table(folder="sweep"):
+    with Path(folder, "sweep.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_sweep_skips_finished_members_and_gathers_one_table():
+    sweep = ["sweep", write_case(GROWTH), "-o", "sweep", "--vary", "seed=0:1"]
+    cli(*sweep, "--vary", "r=-1,0", "--jobs", 2)
+    result = cli(*sweep, "--vary", "parameters.r=-1,0,-1/2,99", code=1, ranks=2)
+    assert result.stdout.count("already finished") == 4 and result.stderr.count("Blow-up") == 2
+    rows = table()
+    assert [row["parameters.r"] for row in rows] == ["-1", "0", "'-1/2", "99"] * 2
+    assert [row["status"] for row in rows] == (["finished"] * 3 + ["failed"]) * 2
+    assert float(rows[0]["u"]) < float(rows[2]["u"]) < float(rows[1]["u"]) != float(rows[5]["u"])
+    parsim.run(GROWTH, "alone", {"seed": 1}, quiet=True)
+    assert_same_run(f"sweep/{rows[4]['folder']}", "alone")
+    assert (
+        "another domain.cells"
+        in cli(*sweep, "--vary", "r=-1", "--set", "domain.cells=9", code=2).stderr
+    )
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_stopped_sweep_goes_on_where_it_was(jobs):
+    sweep = [
+        "sweep",
+        write_case(GROWTH),
+        "-o",
+        "sweep",
+        "--vary",
+        "seed=0:2",
+        "--jobs",
+        jobs,
+        "--set",
+        "time.end=1e9",
+    ]
+    job = launch(command(*sweep))
+    wait_for(Path("sweep/seed=0/snapshots/000000.h5").exists)
+    job.send_signal(signal.SIGUSR1)
+    finish(job, code=75)
+    assert [row["status"] for row in table()] == ["unfinished"] * 3
+    cli(*sweep, "--walltime", "6s", code=75)
+    assert "resuming at t" in Path("sweep/seed=0/run.log").read_text()
+
+
+def test_a_dry_run_changes_nothing_and_paths_stay_paths(capsys):
+    Path(AWKWARD).mkdir()
+    case = write_case(brusselator(), f"{AWKWARD}/my case.toml")
+    flags = [
+        "--nodes",
+        "2",
+        "--time",
+        "1-12:00:00",
+        "--account",
+        "eco",
+        "--partition",
+        "long",
+        "--launcher",
+        "env",
+    ]
+    assert (
+        main(
+            [
+                "submit",
+                case,
+                "-o",
+                f"{AWKWARD}/out",
+                "--set",
+                "title=a'b $HOME",
+                "--module",
+                "mpi/4; touch hacked",
+                "--dry-run",
+                *flags,
+            ]
+        )
+        == 0
+    )
+    script = capsys.readouterr().out
+    assert not Path(AWKWARD, "out").exists()
+    for option in (
+        "nodes=2",
+        "time=36:00:00",
+        "account=eco",
+        "partition=long",
+        "requeue",
+        "open-mode=append",
+        r"mem=\d+M",
+    ):
+        assert re.search(f"^#SBATCH --{option}$", script, re.MULTILINE)
+    finish(launch(["bash", "-c", f'module() {{ echo "$2" > loaded; }}\n{script}']))
+    assert parsim.open(f"{AWKWARD}/out").title == "a'b $HOME"
+    assert Path("loaded").read_text() == "mpi/4; touch hacked\n" and not Path("hacked").exists()
+    assert main(["submit", case, "--dry-run", "--account", "a\n#SBATCH --x"]) == 2
+
+
+@pytest.mark.parametrize("template", sorted(path.stem for path in (ROOT / "jobs").glob("*.sbatch")))
+def test_each_template_works_by_hand(template):
+    write_case(brusselator(parameters={"c": 1}))
+    script = re.sub(
+        "(?m)^CASE=.*", "CASE=model.toml", (ROOT / f"jobs/{template}.sbatch").read_text()
+    )
+    script = re.sub(
+        "(?m)^LAUNCHER=.*",
+        "LAUNCHER=(mpirun)" if "scaling" in template else "LAUNCHER=(env)",
+        script,
+    )
+    script = script.replace("(400 400)", "(11 10)").replace("(100 100)", "(4 3)")
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    finish(launch(["bash", "-c", script], PATH=path, SLURM_NTASKS="2", SLURM_ARRAY_TASK_ID="3"))
+    runs = [parsim.open(found.parent) for found in sorted(Path("runs").rglob("case.toml"))]
+    assert [run.time[-1] for run in runs] == [0.5] * (2 if "scaling" in template else 1)
+    assert runs[-1].u.shape[1:] == ((22, 10) if template == "weak-scaling" else (11, 10))
+
+
+@pytest.fixture(scope="module")
+def queue():
+    with pytest.MonkeyPatch.context() as patch, cluster(patch):
+        yield
+
+
+def job_id(result):
+    return re.search(r"batch job (\d+)", result.stdout)[1]
+
+
+def wait_until_done(job, timeout=200):
+    wait_for(lambda: not slurm("squeue", "-h", "-j", job), timeout, pause=0.3)
+    return slurm("scontrol", "show", "job", job)
+
+
+@pytest.mark.parametrize("launcher", ["mpirun", "srun --mpi=pmix"])
+def test_a_warned_job_checkpoints_requeues_and_finishes(queue, launcher):
+    case = write_case(brusselator(end=200, output={"every": 10}))
+    out = Path(AWKWARD)
+    job = job_id(
+        cli(
+            "submit", case, "-o", out, "--ranks-per-node", 2, "--time", "10", "--launcher", launcher
+        )
+    )
+    wait_for((out / "snapshots/000001.h5").exists)
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    record = wait_until_done(job)
+    assert "JobState=COMPLETED" in record and "Restarts=1" in record
+    log = Path(f"slurm-{job}.out").read_text()
+    assert all(
+        part in log
+        for part in ("stopped by SIGUSR1", "resuming at t", "by parallel HDF5", "finished at")
+    )
+    cli("run", case, "-o", "whole", ranks=2)
+    assert_same_run(out, "whole")
+
+
+def test_requeues_stop_at_the_cap(queue):
+    case = write_case(brusselator(end=1e7))
+    job = job_id(cli("submit", case, "-o", "out", "--launcher", "mpirun", "--max-requeues", 1))
+    log = Path("out/run.log")
+    for starts in (1, 2):
+        wait_for(lambda starts=starts: log.exists() and log.read_text().count("ranks: ") == starts)
+        slurm("scancel", "--batch", "--signal=USR1", job)
+    assert "ExitCode=75:0" in wait_until_done(job)
+    assert "which is the cap" in Path(f"slurm-{job}.out").read_text()
+
+
+def test_a_sweep_as_a_job_array(queue):
+    job = job_id(
+        cli(
+            "sweep",
+            write_case(GROWTH),
+            "-o",
+            "sweep",
+            "--vary",
+            "r=-3:-1",
+            "--slurm",
+            "--launcher",
+            "srun --mpi=pmix",
+        )
+    )
+    wait_until_done(job)
+    assert [row["status"] for row in table()] == ["finished"] * 3
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("launcher", ["mpirun", "srun --mpi=pmix"])
+def test_the_time_limit_itself_warns_the_job(queue, launcher):
+    case = write_case(brusselator(end=1e7, output={"every": 500}))
+    job = job_id(
+        cli(
+            "submit",
+            case,
+            "-o",
+            "out",
+            "--ranks-per-node",
+            2,
+            "--time",
+            "1",
+            "--launcher",
+            launcher,
+        )
+    )
+    wait_for(lambda: list(Path("out/checkpoints").glob("*.h5")), 150)
+    with h5py.File(next(Path("out/checkpoints").glob("*.h5"))) as file:
+        end = float(file.attrs["time"]) + 100
+    # Before the job comes back, so that it ends whatever the machine's speed.
+    Path("out/case.toml").write_text(
+        Path("out/case.toml").read_text().replace("10000000.0", repr(end))
+    )
+    record = wait_until_done(job, 400)
+    assert "JobState=COMPLETED" in record and "Restarts=1" in record
+    cli("run", case, "-o", "whole", "--set", f"time.end={end}", ranks=2)
+    assert_same_run("out", "whole")

@@ -1,0 +1,220 @@
+"""Diffusion, transport and convolution against exact solutions and literal versions."""
+
+import numpy as np
+import pytest
+import reference
+from helpers import model, orders, points, solve, start
+
+import parsim
+from parsim.operators.speeds import wave_speeds
+
+GRIDS = [((3.0,), [17]), ((3.0, 2.0), [14, 11]), ((3.0, 2.0, 2.5), [9, 7, 8])]
+WALLS = {"zero-flux": "symmetric", "periodic": "wrap"}
+
+
+def evaluated(formula, field, lengths, cells, **tables):
+    """w, and an expression in it, as a reaction sees them."""
+    species = {"w": {"initial": field}, "out": {"initial": 0, "reaction": formula}}
+    return solve(model(species, lengths, cells, dt=1, scheme="imex-euler", **tables))
+
+
+@pytest.mark.parametrize(("lengths", "cells"), GRIDS)
+@pytest.mark.parametrize("walls", ["zero-flux", "periodic", "mixed", "nodes"])
+@pytest.mark.parametrize("radius", [0.95, 3.4])
+def test_convolutions_equal_the_direct_sum(lengths, cells, walls, radius):
+    ndim = len(cells)
+    kinds = {"mixed": ["periodic", "zero-flux", "periodic"], "nodes": ["zero-flux"] * 3}.get(
+        walls, [walls] * 3
+    )[:ndim]
+    modes = ["reflect" if walls == "nodes" else WALLS[kind] for kind in kinds]
+    domain = {
+        "boundary": dict(zip("xyz", kinds, strict=False)),
+        "points": "nodes" if walls == "nodes" else "centres",
+    }
+    direction = [1, 2, 3][:ndim]
+    formula = f"average(w, r) + dot(toward(w, r), {direction})"
+    w, found = evaluated(
+        formula, "uniform(0, 5)", lengths, cells, domain=domain, parameters={"r": radius}
+    )
+    average, gradient = reference.kernels(radius, np.divide(lengths, cells))
+    slopes = np.array([reference.direct_sum(w, weights, modes) for weights in gradient])
+    toward = np.tensordot(direction, slopes, 1) / np.sqrt(1 + (slopes**2).sum(axis=0))
+    np.testing.assert_allclose(found, reference.direct_sum(w, average, modes) + toward, atol=1e-12)
+
+
+def test_a_users_kernel_and_nested_terms():
+    x = (np.arange(4000) + 0.5) / 4000 * np.pi
+    formula = "average(w, 0.7, flat) + toward(w, 0.7, flat) + grad(average(w, 0.7, flat))"
+    _, found = evaluated(formula, "cos(2*x)", ("pi",), 4000, kernels={"flat": 1})
+    mean = np.sin(1.4) / 1.4
+    slope = -2 * mean * np.sin(2 * x)
+    np.testing.assert_allclose(
+        found, mean * np.cos(2 * x) + slope / np.sqrt(1 + slope**2) + slope, atol=2e-3
+    )
+
+
+def test_a_convolution_used_twice_is_computed_once(monkeypatch):
+    from parsim.operators.convolution import Convolutions
+
+    calls, update = [], Convolutions.update
+    monkeypatch.setattr(Convolutions, "update", lambda self, w: calls.append(1) or update(self, w))
+    carried = {"initial": 1, "velocity": "toward(w, 0.3)", "reaction": "average(w, 0.3)"}
+    solve(model({"w": {"initial": "x"}, "a": carried, "b": carried}, end=0.01, dt=0.01))
+    assert len(calls) == 3  # set-up, and the two stages
+
+
+def test_grad_has_order_two():
+    errors = []
+    for n in (16, 32, 64):
+        w, found = evaluated("dot(grad(w), [1, 2])", "cos(x)*cos(2*y)", ("pi", "pi"), [n, 2 * n])
+        x, y = np.meshgrid(*((np.arange(m) + 0.5) * np.pi / m for m in w.shape), indexing="ij")
+        errors.append(abs(found + np.sin(x) * np.cos(2 * y) + 4 * np.cos(x) * np.sin(2 * y)).max())
+    np.testing.assert_allclose(orders(errors), 2, atol=0.05)
+
+
+@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize("placement", ["centres", "nodes"])
+@pytest.mark.parametrize(
+    "walls", [("zero-flux", "periodic"), ("absorbing", "zero-flux"), ("periodic", "absorbing")]
+)
+def test_diffusion_has_its_order_at_every_kind_of_wall(order, placement, walls):
+    waves = [{"zero-flux": "cos", "periodic": "sin", "absorbing": "sin"}[wall] for wall in walls]
+    species = {
+        "u": {
+            "diffusion": 0.3,
+            "initial": f"2 + {waves[0]}(2*x)*{waves[1]}(y)",
+            "boundary_value": 2,
+        }
+    }
+    domain = {"boundary": dict(zip("xy", walls, strict=True)), "points": placement}
+    errors = []
+    for n in (16, 32, 64):
+        case = model(
+            species,
+            ("pi", "2*pi"),
+            [n, n + n // 4],
+            dt=0.5,
+            scheme="etdrk4",
+            domain=domain,
+            method={"laplacian_order": order},
+        )
+        errors.append(abs(solve(case) - 2 - (start(case) - 2) * np.exp(-1.5)).max())
+    np.testing.assert_allclose(orders(errors), order, atol=0.1)
+
+
+@pytest.mark.parametrize("ndim", [1, 2])
+def test_weno_has_order_five_with_the_limiter_on(ndim):
+    errors = []
+    for n in (32, 64, 128):
+        profile = "1.5 + sin(x)" + "*cos(y)" * (ndim - 1)
+        species = {"u": {"initial": profile, "velocity": [1, -0.5][:ndim]}}
+        case = model(
+            species,
+            ("2*pi",) * ndim,
+            n,
+            end=0.5,
+            dt=0.0025,
+            scheme="etdrk4",
+            domain={"boundary": "periodic"},
+        )
+        x, *y = points(case)
+        errors.append(
+            abs(solve(case)[0] - 1.5 - np.sin(x - 0.5) * (np.cos(y[0] + 0.25) if y else 1)).mean()
+        )
+    assert orders(errors).min() > 4.8
+
+
+def test_weno_keeps_order_five_up_to_closed_walls():
+    errors = []
+    for n in (32, 64, 128):
+        case = model(
+            {"u": {"initial": 1, "velocity": "sin(x)"}},
+            ("pi",),
+            n,
+            end=0.3,
+            dt=0.002,
+            scheme="etdrk4",
+        )
+        exact = 1 / (np.cosh(0.3) + np.cos(points(case)[0]) * np.sinh(0.3))
+        errors.append(abs(solve(case)[0] - exact).mean())
+    assert orders(errors).min() > 4.7
+
+
+def test_a_signed_field_is_carried_unlimited():
+    case = model(
+        {"u": {"initial": "sin(x)", "velocity": 1}},
+        ("2*pi",),
+        64,
+        dt=0.01,
+        domain={"boundary": "periodic"},
+    )
+    assert abs(solve(case)[0] - np.sin(points(case)[0] - 1)).max() < 1e-4
+
+
+def test_transport_does_not_depend_on_the_units_of_density():
+    def carried(scale):
+        species = {"u": {"initial": "scale*(abs(x - 0.3) < 0.1)", "velocity": 1}}
+        return (
+            solve(model(species, cells=50, end=0.3, dt=0.005, parameters={"scale": scale})) / scale
+        )
+
+    np.testing.assert_allclose(carried(1e-9), carried(1e9), atol=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["imex", "imex3", "imex-euler", "euler"])
+def test_the_limiter_keeps_densities_non_negative_without_making_mass(scheme):
+    species = {
+        "u": {"initial": "(x + y < 0.6)*uniform(0, 1)^8", "velocity": ["sin(9*y)", "cos(7*x)"]}
+    }
+    case = model(species, (1, 1), [30, 24], end=0.4, dt=0.01, scheme=scheme)
+    limited = solve(case)
+    assert limited.min() >= 0
+    assert limited.sum() == pytest.approx(start(case).sum(), rel=1e-13)
+    assert solve(case, {"method.positivity": False}).min() < -1e-4
+
+
+@pytest.mark.parametrize(("lengths", "cells"), [*GRIDS, ((3.0, 2.0), [2, 1])])
+@pytest.mark.parametrize("domain", [{}, {"boundary": "periodic"}, {"points": "nodes"}], ids=str)
+def test_mass_is_conserved_without_reactions(lengths, cells, domain):
+    wind = [0.3, -0.2, 0.1][: len(cells)]
+    species = {
+        "a": {"initial": "uniform(0, 1)", "diffusion": 5},
+        "b": {"initial": "x < 1", "diffusion": 0.01, "velocity": f"{wind} + toward(a, 2)"},
+    }
+    parsim.run(model(species, lengths, cells, end=20, dt=0.04, domain=domain), "out", quiet=True)
+    rows = np.loadtxt("out/totals.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(rows[1, 1:3], rows[0, 1:3], rtol=1e-12)
+
+
+def test_nothing_subnormal_is_left_ahead_of_a_front():
+    species = {
+        "u": {"initial": "x < 0.01", "velocity": 1},
+        "v": {"initial": "x < 0.01", "diffusion": 1e-5},
+    }
+    fields = solve(model(species, cells=2000, end=0.05, dt=2e-4))
+    assert (fields == 0).any(axis=1).all()
+    assert abs(fields[fields != 0]).min() >= 1e-100
+
+
+def test_the_speed_bound_covers_the_flux_jacobian():
+    from parsim.case import symbols as sym
+    from parsim.case.evaluate import evaluate
+
+    carried = {"initial": 0.1, "velocity": "(1 - a - b)^2"}
+    bound = wave_speeds(parsim.load(model({"a": carried, "b": carried})), 0)[0]
+    for a, b in np.random.default_rng(0).uniform(0, 0.5, (50, 2)):
+        jacobian = (1 - a - b) ** 2 * np.eye(2) - 2 * (1 - a - b) * np.array([[a, a], [b, b]])
+        assert (
+            evaluate(bound, {sym.species(0): a, sym.species(1): b})
+            >= abs(np.linalg.eigvals(jacobian)).max()
+        )
+
+
+def test_a_traffic_jam_moves_at_the_rankine_hugoniot_speed():
+    species = {
+        "u": {"initial": "where(x < 0.6, 0.7, 1)", "velocity": "1 - u", "boundary_value": 0.7}
+    }
+    case = model(species, (2,), 400, end=0.5, dt=0.002, domain={"boundary": "absorbing"})
+    u, (x,) = solve(case)[0], points(case)
+    assert x[np.argmax(u > 0.85)] == pytest.approx(0.6 - 0.7 * 0.5, abs=0.006)
+    assert u.max() < 1.002
