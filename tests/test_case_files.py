@@ -97,6 +97,7 @@ def test_a_fault_names_the_file_the_line_and_the_remedy(old, new, expected):
         ({"domain.habitat": "u > 0"}, "fixed"),
         ({"domain.habitat": "x > 1", "method.solver": "transform"}, "not exact with a habitat"),
         ({"domain.habitat": "x > 1", "method.laplacian_order": 4}, "order 4"),
+        ({"method.laplacian_order": "spectral", "method.solver": "petsc"}, "only by transforms"),
         ({"time.dt": 0}, "positive"),
         ({"time.dt": "auto", "time.scheme": "etd-adams4"}, "Set time.dt"),
         ({"time.scheme": "euler", "time.dt": 0.2}, "dt <= 0.13"),

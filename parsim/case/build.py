@@ -146,8 +146,10 @@ def _tolerance(raw: Source, names: Namespace, table: str, default: float) -> flo
 
 def _method(raw: Source, names: Namespace) -> Method:
     key = ("method", "splitting_speed")
+    order = schema.choice(raw, ("method", "laplacian_order"), (2, 4, "spectral"))
     return Method(
-        laplacian_order=schema.choice(raw, ("method", "laplacian_order"), (2, 4)),
+        laplacian_order=2 if order == 2 else 4,
+        spectral=order == "spectral",
         solver=schema.choice(raw, ("method", "solver"), ("auto", "transform", "petsc")),
         tolerance=_tolerance(raw, names, "method", 1e-12),
         petsc_options=schema.text(raw, ("method", "petsc_options")),

@@ -90,6 +90,7 @@ class Time:
 @dataclass(frozen=True)
 class Method:
     laplacian_order: int
+    spectral: bool  # the exact symbol k², with the limits of order 4
     solver: str
     tolerance: float
     petsc_options: str

@@ -88,7 +88,7 @@ def _check_domain(case: Case) -> None:
         if any(species.velocity for species in case.species) or case.method.laplacian_order == 4:
             raise case.error(
                 "domain.corners",
-                '"garvie" does not support a velocity or laplacian_order = 4. Use "mirror".',
+                '"garvie" does not support a velocity or a laplacian_order above 2. Use "mirror".',
             )
 
 
@@ -111,6 +111,11 @@ def ill_posed(matrices: Array) -> str:
 
 
 def _check_diffusion(case: Case) -> None:
+    if case.method.spectral and (case.method.solver == "petsc" or case.time.scheme == "euler"):
+        raise case.error(
+            "method.laplacian_order",
+            '"spectral" works only by transforms, so not with "petsc" or "euler". Use 4.',
+        )
     for group in case.diffusion_groups:
         key = f"species.{case.names[group[0]]}.diffusion"
         matrix = case.diffusion_matrix(group)
@@ -122,7 +127,7 @@ def _check_diffusion(case: Case) -> None:
         if case.method.laplacian_order == 4 and (matrix is None or case.domain.habitat is not None):
             raise case.error(
                 "method.laplacian_order",
-                "order 4 supports neither a habitat nor a diffusivity that varies. Use 2.",
+                "order 4 and above support neither a habitat nor a diffusivity that varies. Use 2.",
             )
         changing = any(map(sym.varies_in_time, case.diffusivities(group)))
         if changing and case.time.scheme.startswith("etd"):
@@ -140,7 +145,7 @@ def _check_diffusion(case: Case) -> None:
 def stiffness(case: Case) -> float:
     """A bound on the magnitude of the discrete Laplacian's eigenvalues."""
     domain = case.domain
-    per_axis = 4.0 if case.method.laplacian_order == 2 else 16 / 3
+    per_axis = math.pi**2 if case.method.spectral else {2: 4.0, 4: 16 / 3}[case.method.laplacian_order]
     # Garvie's two light corners hold a local mode about a tenth faster than the rest.
     corners = 1.125 if domain.garvie_corners and domain.ndim == 2 else 1.0
     return corners * per_axis * sum(h**-2 for h in domain.spacing)

@@ -9,6 +9,7 @@ from parsim.case.model import Array
 from parsim.grid.landscape import Landscape
 from parsim.kernels import arrays
 from parsim.kernels.pointwise import Pointwise
+from parsim.operators.diffusion import ExplicitDiffusion
 from parsim.operators.neighbourhood import Neighbourhoods
 from parsim.operators.noise import Noise
 from parsim.operators.transport import Transport
@@ -34,9 +35,9 @@ class Tendency:
         self._dt, self._undrawn, self._step_start = dt, step, state
         self._floors = [(i, floor) for i, floor in enumerate(floors) if floor and -peaks[i, 0] < floor]
         if self.transport:
-            self.transport.begin_step(state, dt, peaks)
+            self.transport.begin_step(dt, peaks)
 
-    def __call__(self, u: Array, t: float, rate: Array) -> None:
+    def __call__(self, u: Array, t: float, rate: Array, diffusion: Sequence[ExplicitDiffusion] = ()) -> None:
         # In an empty region, a ratio of two rounding errors could be of any size.
         for i, floor in self._floors if u is not self._step_start else ():
             arrays.flush(u[i], floor)
@@ -45,6 +46,8 @@ class Tendency:
             self.noise.draw(u, t, self._dt, self._undrawn)
             self._undrawn = -1
         self._reaction(u, t, rate)
+        for term in diffusion:  # before transport, so that the limiter allows for it
+            term.add_to(rate, u, t)
         if self.transport:
             self.transport.add_to(rate, u, t)
             if self._landscape.live is not None:

@@ -51,11 +51,10 @@ class Transport:
         self._geometry = padding.row_starts, np.array(padding.strides), 1 / np.array(domain.spacing)
         self.courant_rate = 0.0  # the largest Σ speed/spacing since it was last reset
         self.fastest = self._carried[0]
-        self._diffusing = {i for group in case.diffusion_groups for i in group}
 
-    def begin_step(self, state: Array, dt: float, peaks: Array) -> None:
+    def begin_step(self, dt: float, peaks: Array) -> None:
         """`peaks` holds (-min, max) of each species."""
-        self._step_start, self._dt, self.courant_rate = state, dt, 0.0
+        self._dt, self.courant_rate = dt, 0.0
         wanted = self._case.method.positivity
         self._limited = [wanted and dip <= SIGNED * top for dip, top in peaks]
 
@@ -75,9 +74,8 @@ class Transport:
             for axis, row in enumerate(self._velocity_rows[i]):
                 self._fill_flux(axis, self._fields[row], speed[axis], peak)
             if self._limited[i]:
-                earlier = self._step_start[i] if i in self._diffusing else u[i]
                 weno.outflow_shares(
-                    u[i], earlier, rate[i], self._flux, self._share, *self._geometry, self._dt
+                    u[i], rate[i], self._flux, self._share, *self._geometry, self._dt
                 )
                 self._share_halo.exchange([self._share], [1.0])
             else:

@@ -63,7 +63,6 @@ def fluxes(
 @compiled
 def outflow_shares(
     u: Array,
-    earlier: Array,
     reaction: Array,
     flux: Array,
     share: Array,
@@ -72,15 +71,10 @@ def outflow_shares(
     inverse_spacing: Array,
     dt: float,
 ) -> None:
-    """The part of its outgoing fluxes that each cell can afford in an Euler step of dt.
-
-    A cell counts as holding at most twice its `earlier` value: what an implicit stage has only just
-    brought in may not be there in the step's result.
-    """
+    """The part of its outgoing fluxes that each cell can afford in an Euler step of dt."""
     n = u.size // rows.size
     for r in range(rows.size):
         row, held, rate = share[rows[r] :], u[r * n :], reaction[r * n :]
-        before = earlier[r * n :]
         for axis in range(strides.size):
             upper, lower = flux[axis, rows[r] :], flux[axis, rows[r] - strides[axis] :]
             weight = dt * inverse_spacing[axis]
@@ -88,7 +82,7 @@ def outflow_shares(
                 so_far = row[k] if axis else 0.0
                 row[k] = so_far + weight * (max(upper[k], 0.0) - min(lower[k], 0.0))
         for k in range(n):
-            budget = (1 - RESERVE) * max(min(held[k], 2 * before[k]) + dt * min(rate[k], 0.0), 0.0)
+            budget = (1 - RESERVE) * max(held[k] + dt * min(rate[k], 0.0), 0.0)
             row[k] = budget / row[k] if row[k] > budget else 1.0
 
 

@@ -24,9 +24,7 @@ class Euler(Stepper):
         ]
 
     def step(self, u: Array, t: float, h: float, out: Array) -> None:
-        self._tendency(u, t, out)
-        for diffusion in self._diffusion:
-            diffusion.add_to(out, u, t)
+        self._tendency(u, t, out, self._diffusion)
         for stencil in self._varying:
             check_euler_step(self._case, np.array([stencil.largest]))
         combine(out, [(1.0, u), (h, out)])

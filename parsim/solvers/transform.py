@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.case.model import Array, Case
 from parsim.case.support import uses_tridiagonal
 from parsim.grid.landscape import Landscape
 from parsim.grid.transform import Transform
@@ -34,12 +34,7 @@ class TransformSolver(Solver):
         self.largest_diffusivity = float(abs(matrix).sum(axis=1).max())
         self._transform = transform = Transform(self.block)
         self.region = transform.region
-        self._symbols = []  # of minus the second difference, along each axis
-        for axis, h in enumerate(case.domain.spacing):
-            half = np.sin(transform.angles(axis) / 2) ** 2
-            self._symbols.append(
-                4 * half / h**2 * (1 + half / 3 * (case.method.laplacian_order == 4))
-            )
+        self._symbols = [_symbol(case, transform.angles(a)) / h**2 for a, h in enumerate(case.domain.spacing)]
         self._by_lines = uses_tridiagonal(case, group)
         self._cross_symbol = _outer_sum(self._symbols[1:])
         self._line_work = np.zeros(
@@ -158,6 +153,14 @@ class TransformSolver(Solver):
         arrays.combine(result, list(zip(weights, table, strict=True)))
         arrays.flush(result.reshape(-1), NEGLIGIBLE)
         return result
+
+
+def _symbol(case: Case, angles: Array) -> Array:
+    """What minus the second difference does to each mode, at unit spacing."""
+    if case.method.spectral:
+        return angles**2
+    second_order = 4 * np.sin(angles / 2) ** 2
+    return second_order + second_order**2 / 12 * (case.method.laplacian_order == 4)
 
 
 def _outer_sum(per_axis: Sequence[Array]) -> Array:

@@ -1,0 +1,58 @@
+"""Running one tool on one task, in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import parsim
+from parsim.grid.sampler import Sampler
+
+HERE = Path(__file__).resolve().parent
+PEERS = Path(os.environ.get("PEERS", HERE.parent / ".venv-peers"), "bin/python")
+
+
+@dataclass(frozen=True)
+class Result:
+    answer: np.ndarray
+    seconds: float  # per step: the best of the repeats, which other work disturbs least
+
+
+def start_of(case):
+    return np.array(Sampler(case, None).sample(tuple(slice(0, n) for n in case.domain.shape)).start)
+
+
+def measure(tool, case, steps, cores=1, repeats=7, dt=None, **details):
+    """parsim gets `cores` ranks. A peer is confined to `cores` cores, and may use threads."""
+    loaded = parsim.load(case)
+    task = {"case": case, "steps": steps, "repeats": repeats, "dt": dt or loaded.time.dt, **details}
+    task["with_start"] = tool != "parsim"
+    python = sys.executable if tool in ("parsim", "numpy") else PEERS
+    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    launcher = ["mpirun", "-n", str(cores)] if tool == "parsim" and cores > 1 else ["taskset", "-c", allowed]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "task.json").write_text(json.dumps(task))
+        if task["with_start"]:
+            np.save(Path(folder, "start.npy"), start_of(loaded))
+        done = subprocess.run([*launcher, python, HERE / f"sides/with_{tool}.py", folder], capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"{tool} failed:\n{done.stderr[-3000:]}")
+        with np.load(Path(folder, "result.npz")) as result:
+            return Result(result["answer"], min(result["seconds"], default=np.nan))
+
+
+def in_turns(*jobs, rounds=3):
+    """Alternates between the jobs, so that a drift in the machine's speed meets them alike."""
+    results = [[job() for job in jobs] for _ in range(rounds)]
+    return [min(each, key=lambda result: result.seconds) for each in zip(*results, strict=True)]
+
+
+def difference(ours, theirs):
+    """Relative to each species' peak. On several ranks, the answer is the first rank's block."""
+    theirs = theirs[tuple(map(slice, ours.shape))]
+    return max(abs(a - b).max() / abs(b).max() for a, b in zip(ours, theirs, strict=True))
