@@ -13,10 +13,15 @@ from scipy.signal import resample
 def row(work, peer, ours, theirs, target, agreement):
     gap = difference(ours.answer, theirs.answer)
     if not gap <= agreement:
-        raise SystemExit(f"{work}: parsim and {peer} differ by {gap:.1e}, over the {agreement:.0e} allowed")
+        raise SystemExit(
+            f"{work}: parsim and {peer} differ by {gap:.1e}, over the {agreement:.0e} allowed"
+        )
     ratio = theirs.seconds / ours.seconds
     verdict = "" if target is None else f"{target}×: {'met' if ratio >= target else 'MISSED'}"
-    print(f"| {work} | {peer} | {1e3 * theirs.seconds:.3g} | {1e3 * ours.seconds:.3g} | {ratio:.2f}× | {verdict} | {gap:.0e} |", flush=True)
+    print(
+        f"| {work} | {peer} | {1e3 * theirs.seconds:.3g} | {1e3 * ours.seconds:.3g} | {ratio:.2f}× | {verdict} | {gap:.0e} |",
+        flush=True,
+    )
 
 
 def versus(work, case, steps, peers, cores=1, agreement=1e-10):
@@ -29,7 +34,9 @@ def versus(work, case, steps, peers, cores=1, agreement=1e-10):
 
 def eco():
     case = problems.eco_epidemic(400)
-    ours, transform = in_turns(partial(measure, "parsim", case, 20), partial(measure, "numpy", case, 50, variant="dctn"))
+    ours, transform = in_turns(
+        partial(measure, "parsim", case, 20), partial(measure, "numpy", case, 50, variant="dctn")
+    )
     cost = ours.seconds / transform.seconds
     print(
         f"| eco-epidemic, 400² | one `scipy.fft.dctn` | {1e3 * transform.seconds:.3g} | {1e3 * ours.seconds:.3g} "
@@ -39,20 +46,36 @@ def eco():
 
 
 def hantavirus():
-    versus("hantavirus Model 1, 200²", problems.hantavirus(), 10, {"NumPy": ("numpy", 8, {"variant": "hantavirus"})})
+    versus(
+        "hantavirus Model 1, 200²",
+        problems.hantavirus(),
+        10,
+        {"NumPy": ("numpy", 8, {"variant": "hantavirus"})},
+    )
 
 
 def euler():
     peers = {"Devito": ("devito", 1.2, {}), "py-pde": ("pypde", 30, {"repeats": 2})}
-    versus("cross-diffusion by Euler, 200²", problems.cross_diffusion(200), 2000, peers, agreement=1e-8)
+    versus(
+        "cross-diffusion by Euler, 200²", problems.cross_diffusion(200), 2000, peers, agreement=1e-8
+    )
     peers = {"Devito": ("devito", 1.2, {}), "py-pde": ("pypde", 30, {"repeats": 1})}
     versus("cross-diffusion by Euler, 2048²", problems.cross_diffusion(2048), 50, peers)
 
 
 def etdrk4():
     case, variant = problems.gray_scott(512, "etdrk4"), {"variant": "gray-scott"}
-    versus("Gray–Scott by ETDRK4, 512²", case, 20, {"exponax": ("exponax", 1.5, variant)}, agreement=1e-8)
-    peers = {"exponax, one core": ("exponax", 2.5, variant), "exponax, two cores": ("exponax", None, {**variant, "cores": 2})}
+    versus(
+        "Gray–Scott by ETDRK4, 512²",
+        case,
+        20,
+        {"exponax": ("exponax", 1.5, variant)},
+        agreement=1e-8,
+    )
+    peers = {
+        "exponax, one core": ("exponax", 2.5, variant),
+        "exponax, two cores": ("exponax", None, {**variant, "cores": 2}),
+    }
     versus("the same, two ranks", case, 20, peers, cores=2, agreement=1e-8)
 
 
@@ -63,7 +86,10 @@ def imex():
 
 
 def garvie():
-    peers = {"SciPy GMRES": ("numpy", 4, {"variant": "gmres"}), "SciPy BiCGStab": ("numpy", None, {"variant": "bicgstab"})}
+    peers = {
+        "SciPy GMRES": ("numpy", 4, {"variant": "gmres"}),
+        "SciPy BiCGStab": ("numpy", None, {"variant": "bicgstab"}),
+    }
     versus("Garvie Scheme 1, 401²", problems.garvie(), 10, peers, agreement=1e-3)
 
 
@@ -72,14 +98,27 @@ def turing(end=30.0, goal=1e-4):
 
     def attempt(tool, cells, scheme, steps, repeats=0):
         case = problems.turing(cells, scheme if tool == "parsim" else "imex")
-        return measure(tool, case, steps, dt=end / steps, repeats=repeats, variant="turing", scheme=scheme, from_the_start=True)
+        return measure(
+            tool,
+            case,
+            steps,
+            dt=end / steps,
+            repeats=repeats,
+            variant="turing",
+            scheme=scheme,
+            from_the_start=True,
+        )
 
     exact = attempt("exponax", 384, "etdrk4", 2000).answer
 
     def error(result):
         return difference(resample(resample(result.answer, 384, axis=1), 384, axis=2), exact)
 
-    cells = next(n for n in (96, 128, 144, 160, 192, 256) if error(attempt("exponax", n, "etdrk4", 1000)) < goal / 2)
+    cells = next(
+        n
+        for n in (96, 128, 144, 160, 192, 256)
+        if error(attempt("exponax", n, "etdrk4", 1000)) < goal / 2
+    )
 
     def cheapest(tool, scheme):
         failed, passed = 16, 2**14
@@ -95,29 +134,47 @@ def turing(end=30.0, goal=1e-4):
         result = attempt(tool, cells, scheme, passed, repeats=5)
         return result.seconds * passed, f"{scheme}, {passed} steps", error(result)
 
-    choices = {"parsim": ("etdrk4", "etd-adams4", "etd-adams5"), "exponax": ("etdrk4",), "dedalus": ("RK443", "SBDF4")}
-    best = {tool: min(cheapest(tool, scheme) for scheme in schemes) for tool, schemes in choices.items()}
+    choices = {
+        "parsim": ("etdrk4", "etd-adams4", "etd-adams5"),
+        "exponax": ("etdrk4",),
+        "dedalus": ("RK443", "SBDF4"),
+    }
+    best = {
+        tool: min(cheapest(tool, scheme) for scheme in schemes) for tool, schemes in choices.items()
+    }
     ours, how, our_error = best.pop("parsim")
     for tool, (seconds, scheme, their_error) in best.items():
         if not max(our_error, their_error) <= goal:
             raise SystemExit(f"Turing case: parsim or {tool} did not reach the error {goal}")
         verdict = f"3×: {'met' if seconds >= 3 * ours else 'MISSED'}"
-        print(f"| Turing case to 1e-4, {cells}², whole run ({how}) | {tool} ({scheme}) | {1e3 * seconds:.0f} | {1e3 * ours:.0f} | {seconds / ours:.2f}× | {verdict} | |")
+        print(
+            f"| Turing case to 1e-4, {cells}², whole run ({how}) | {tool} ({scheme}) | {1e3 * seconds:.0f} | {1e3 * ours:.0f} | {seconds / ours:.2f}× | {verdict} | |"
+        )
 
 
 def ranks():
-    for work, case in (("1024²", problems.eco_epidemic(1024)), ("128³", problems.eco_epidemic_3d(128))):
+    for work, case in (
+        ("1024²", problems.eco_epidemic(1024)),
+        ("128³", problems.eco_epidemic_3d(128)),
+    ):
         two, one = in_turns(*(partial(measure, "parsim", case, 4, cores) for cores in (2, 1)))
         row(f"eco-epidemic, {work}, two ranks", "one rank", two, one, 1.7, 1e-12)
 
 
-SECTIONS = {section.__name__: section for section in (eco, hantavirus, euler, etdrk4, imex, garvie, turing, ranks)}
+SECTIONS = {
+    section.__name__: section
+    for section in (eco, hantavirus, euler, etdrk4, imex, garvie, turing, ranks)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="|".join(SECTIONS))
     names = parser.parse_args().sections or SECTIONS
     np.seterr(all="ignore")
-    print("| work | beside | its ms | parsim ms | ratio | target | difference |", "|---" * 7 + "|", sep="\n")
+    print(
+        "| work | beside | its ms | parsim ms | ratio | target | difference |",
+        "|---" * 7 + "|",
+        sep="\n",
+    )
     for name in names:
         SECTIONS[name]()

@@ -34,12 +34,20 @@ def measure(tool, case, steps, cores=1, repeats=7, dt=None, **details):
     task["with_start"] = tool != "parsim"
     python = sys.executable if tool in ("parsim", "numpy") else PEERS
     allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
-    launcher = ["mpirun", "-n", str(cores)] if tool == "parsim" and cores > 1 else ["taskset", "-c", allowed]
+    launcher = (
+        ["mpirun", "-n", str(cores)]
+        if tool == "parsim" and cores > 1
+        else ["taskset", "-c", allowed]
+    )
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "task.json").write_text(json.dumps(task))
         if task["with_start"]:
             np.save(Path(folder, "start.npy"), start_of(loaded))
-        done = subprocess.run([*launcher, python, HERE / f"sides/with_{tool}.py", folder], capture_output=True, text=True)
+        done = subprocess.run(
+            [*launcher, python, HERE / f"sides/with_{tool}.py", folder],
+            capture_output=True,
+            text=True,
+        )
         if done.returncode:
             raise RuntimeError(f"{tool} failed:\n{done.stderr[-3000:]}")
         with np.load(Path(folder, "result.npz")) as result:

@@ -1,7 +1,9 @@
 """The benchmark problems, as parsim cases. Each peer's script in sides/ restates its own."""
 
 WAVES = "(cos(2*pi*3*x/L + 1)*cos(2*pi*2*y/L) + sin(2*pi*(5*x + 4*y)/L))"
-TURING_WAVES = "(cos(2*pi*10*x/L + sin(2*pi*y/L)) + cos(2*pi*(5*x + 9*y)/L) + sin(2*pi*(9*y - 4*x)/L))"
+TURING_WAVES = (
+    "(cos(2*pi*10*x/L + sin(2*pi*y/L)) + cos(2*pi*(5*x + 9*y)/L) + sin(2*pi*(9*y - 4*x)/L))"
+)
 
 
 def _square(length, cells, **domain):
@@ -13,11 +15,17 @@ def eco_epidemic(cells):
 
 
 def eco_epidemic_3d(cells):
-    return {"extends": "eco-epidemic/example-3", "domain": _square(cells / 2, cells, z=[0, cells / 2])}
+    return {
+        "extends": "eco-epidemic/example-3",
+        "domain": _square(cells / 2, cells, z=[0, cells / 2]),
+    }
 
 
 def hantavirus():
-    return {"extends": "hantavirus/model-1", "definitions": {"occupancy": "1 + cos(5*x)*sin(4*y)/3"}}
+    return {
+        "extends": "hantavirus/model-1",
+        "definitions": {"occupancy": "1 + cos(5*x)*sin(4*y)/3"},
+    }
 
 
 def cross_diffusion(cells):
@@ -28,8 +36,16 @@ def gray_scott(cells, scheme):
     return {
         "parameters": {"L": 2.5},
         "species": {
-            "u": {"reaction": "0.04*(1 - u) - u*v^2", "diffusion": 2e-5, "initial": f"0.5 + 0.1*{WAVES}"},
-            "v": {"reaction": "u*v^2 - 0.1*v", "diffusion": 1e-5, "initial": f"0.25 - 0.05*{WAVES}"},
+            "u": {
+                "reaction": "0.04*(1 - u) - u*v^2",
+                "diffusion": 2e-5,
+                "initial": f"0.5 + 0.1*{WAVES}",
+            },
+            "v": {
+                "reaction": "u*v^2 - 0.1*v",
+                "diffusion": 1e-5,
+                "initial": f"0.25 - 0.05*{WAVES}",
+            },
         },
         "domain": _square(2.5, cells, boundary="periodic", points="nodes"),
         "time": {"end": 1, "dt": 0.5, "scheme": scheme},

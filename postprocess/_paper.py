@@ -15,7 +15,9 @@ class Paper:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="small grids and short runs")
         parser.add_argument("--runs", type=Path, default=Path("runs"), help="default: runs")
-        parser.add_argument("--figures", type=Path, default=Path("figures"), help="default: figures")
+        parser.add_argument(
+            "--figures", type=Path, default=Path("figures"), help="default: figures"
+        )
         given = parser.parse_args()
         self.name, self.quick = name, given.quick
         subfolder = f"{name}-quick" if self.quick else name
@@ -38,7 +40,9 @@ class Paper:
 
     def snapshots(self, run, times, formulas=None):
         chosen = sorted({run.nearest(time) for time in times})
-        fields.snapshots(fields.View(run), formulas or run.case.names, chosen, self.figure(run.folder.path.name))
+        fields.snapshots(
+            fields.View(run), formulas or run.case.names, chosen, self.figure(run.folder.path.name)
+        )
 
     def side_by_side(self, name, runs, title, formulas=None):
         """The last snapshot of each run, under its key."""
@@ -50,7 +54,9 @@ class Paper:
 
     def analysed(self, name, case, draw, settings=(), **vary):
         """`case` is a run, or the name of one of this paper's cases."""
-        study = Analysis(case.folder.path if isinstance(case, SavedRun) else f"{self.name}/{case}", settings)
+        study = Analysis(
+            case.folder.path if isinstance(case, SavedRun) else f"{self.name}/{case}", settings
+        )
         report = study.report(vary)
         getattr(analysis, draw)(study, report, self.figure(name))
         return report

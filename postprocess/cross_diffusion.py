@@ -10,15 +10,33 @@ size = square(60, 60) if paper.quick else {}
 for form in ("as-printed", "transposed"):
     paper.analysed(f"{form}-map", form, "region_map", beta=(31.5, 42), D=(0, 2))
     for D in (0.5, 1):
-        paper.analysed(f"{form}-dispersion-{D}", form, "dispersion", {"parameters.D": D, "title": f"D = {D}, {form}"})
+        paper.analysed(
+            f"{form}-dispersion-{D}",
+            form,
+            "dispersion",
+            {"parameters.D": D, "title": f"D = {D}, {form}"},
+        )
     for name, span in (("beta", (25, 60)), ("D", (-3, 3))):
-        for point in parsim.analyse(f"cross-diffusion/{form}", vary={name: span})["thresholds"]["points"]:
+        for point in parsim.analyse(f"cross-diffusion/{form}", vary={name: span})["thresholds"][
+            "points"
+        ]:
             print(f"{form}: {point['kind']} at {name} = {point['value']:.7g}, k = {point.get('k')}")
-    variants = {"": size} if form == "as-printed" else {"": size, "-refined": {**square(50, 200), "time.scheme": "imex", "time.dt": 0.05}}
+    variants = (
+        {"": size}
+        if form == "as-printed"
+        else {"": size, "-refined": {**square(50, 200), "time.scheme": "imex", "time.dt": 0.05}}
+    )
     for label, given in variants.items():
         given = given | ({"time.end": 100} if paper.quick else {})
-        family = {f"D = {D}": paper.run(form + (f"-{D}" if D != 1 else ""), given, label) for D in (1, 1.3, 1.5)}
-        paper.side_by_side(form + label, family, f"Cross-diffusion {form}{label.replace('-', ', ')}", ["I"])
+        family = {
+            f"D = {D}": paper.run(form + (f"-{D}" if D != 1 else ""), given, label)
+            for D in (1, 1.3, 1.5)
+        }
+        paper.side_by_side(
+            form + label, family, f"Cross-diffusion {form}{label.replace('-', ', ')}", ["I"]
+        )
         for key, run in family.items():
             measured = parsim.analyse(run.folder.path)["patterns"]["I"]
-            print(f"{form}{label}, {key}: {measured['kind']}, stripe share {measured.get('stripe_share')}, wavelength {measured['wavelength']}, lowest I {run.totals['I_min'][-1]:.3f}")
+            print(
+                f"{form}{label}, {key}: {measured['kind']}, stripe share {measured.get('stripe_share')}, wavelength {measured['wavelength']}, lowest I {run.totals['I_min'][-1]:.3f}"
+            )

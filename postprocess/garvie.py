@@ -13,14 +13,20 @@ for response in ("holling", "ivlev"):
     family = {
         "Scheme 1, dt = 1/3": paper.run(response, size),
         "Scheme 1, dt = 1/24": paper.run(f"{response}-fine", size),
-        "Scheme 2, dt = 1/24": paper.run(f"{response}-fine", {**size, "time.scheme": "imex-euler"}, "-scheme-2"),
-        "third order": paper.run(response, {**size, "time.scheme": "imex3", "time.dt": 0.2}, "-imex3"),
+        "Scheme 2, dt = 1/24": paper.run(
+            f"{response}-fine", {**size, "time.scheme": "imex-euler"}, "-scheme-2"
+        ),
+        "third order": paper.run(
+            response, {**size, "time.scheme": "imex3", "time.dt": 0.2}, "-imex3"
+        ),
     }
     paper.snapshots(family["Scheme 1, dt = 1/3"], (0, 50, 100, 150))
     paper.side_by_side(f"{response}-by-step", family, f"The {response.title()} response at t = 150")
     accurate = family["third order"].read("u", -1, np.s_[:, :])
     for label, run in family.items():
-        print(f"{response}, {label}: u is {np.std(run.read('u', -1, np.s_[:, :]) - accurate):.3f} rms from third order; means {final_means(run)}")
+        print(
+            f"{response}, {label}: u is {np.std(run.read('u', -1, np.s_[:, :]) - accurate):.3f} rms from third order; means {final_means(run)}"
+        )
     paper.snapshots(paper.run(f"{response}-invasion", size), (0, 100, 300, 600))
 
 paper.snapshots(paper.run("holling-long", size), (150, 400, 700, 1000))

@@ -17,7 +17,9 @@ for n, run in runs.items():
     paper.snapshots(run, (2.5, 10, 30), ["N_m", "N_f", "I_m", "I_f"])
     males = [run.field("N_m", i, run.window()) for i in range(1, len(run.times))]
     gap = max(abs(run.totals[name][-1] / mixed.totals[name][-1] - 1) for name in run.case.names)
-    dip = min((run.totals[f"{name}_min"] / run.totals[f"{name}_max"]).min() for name in run.case.names)
+    dip = min(
+        (run.totals[f"{name}_min"] / run.totals[f"{name}_max"]).min() for name in run.case.names
+    )
     print(
         f"Case {n}: N_m peaks at {max(field.max() for field in males):.0f}, ends in "
         f"[{males[-1].min():.1f}, {males[-1].max():.1f}]; totals within {gap:.2%} of Model 0; lowest min/max {dip:.1e}"
@@ -26,7 +28,12 @@ for scenario, chosen in ((1, (1, 2, 3)), (2, (4, 5, 6))):
     family = {"Model 0": mixed, **{f"Case {n}": runs[n] for n in chosen}}
     paper.totals(f"totals-scenario-{scenario}", family, f"Scenario {scenario}")
 
-smooth = {"definitions.occupancy": "1 + cos(pi*x)*cos(2*pi*y)/200", "domain.cells": 25, "time.end": 0.2, "time.dt": 0.02}
+smooth = {
+    "definitions.occupancy": "1 + cos(pi*x)*cos(2*pi*y)/200",
+    "domain.cells": 25,
+    "time.end": 0.2,
+    "time.dt": 0.02,
+}
 for refine in ("dt", "grid"):
     study = converge(parsim.load("hantavirus/model-1", smooth), refine, 3 if paper.quick else 4)
     schemes.convergence(study, paper.figure(f"order-{refine}"), f"Model 1, refining the {refine}")
@@ -35,10 +42,19 @@ for refine in ("dt", "grid"):
 family = {}
 for cells in (40,) if paper.quick else (50, 100, 200, 400):
     for speed in ("auto", 1):
-        given = {"domain.cells": cells, "method.splitting_speed": speed, "time.end": 15, "time.dt": (1 if speed == "auto" else 0.4) / cells}
+        given = {
+            "domain.cells": cells,
+            "method.splitting_speed": speed,
+            "time.end": 15,
+            "time.dt": (1 if speed == "auto" else 0.4) / cells,
+        }
         label = f"{cells}², α = {speed}"
         run = family[label] = paper.run("case-1", given, f"-{cells}-{speed}")
         means, males = final_means(run), run.field("N_m", -1, run.window())
-        print(f"Model 1 at t = 15, {label}: total N {sum(means.values()):.0f}, total I_m {means['I_m']:.1f}, peak N_m {males.max():.0f}")
-paper.side_by_side("model-1-refined", family, "Model 1 at t = 15, by grid and splitting speed", ["N_m"])
+        print(
+            f"Model 1 at t = 15, {label}: total N {sum(means.values()):.0f}, total I_m {means['I_m']:.1f}, peak N_m {males.max():.0f}"
+        )
+paper.side_by_side(
+    "model-1-refined", family, "Model 1 at t = 15, by grid and splitting speed", ["N_m"]
+)
 paper.totals("model-1-refined-totals", family, "Model 1, by grid and splitting speed")

@@ -143,7 +143,9 @@ def snapshots(folder):
     found = []
     for path in sorted(Path(folder, "snapshots").glob("*.h5")):
         with h5py.File(path) as file:
-            found.append((file.attrs["time"], {name: file[name][:] for name in file if name != "by_number"}))
+            found.append(
+                (file.attrs["time"], {name: file[name][:] for name in file if name != "by_number"})
+            )
     return found
 
 

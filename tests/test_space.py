@@ -176,15 +176,34 @@ def test_the_limiter_keeps_densities_non_negative_without_making_mass(scheme):
 @pytest.mark.parametrize("scheme", ["imex", "imex3", "imex-euler", "euler"])
 @pytest.mark.parametrize("diffusion", [1e-5, 1e-3, 1e-2])
 def test_a_species_that_also_diffuses_stays_non_negative(scheme, diffusion):
-    species = {"initial": "(x + y < 0.6)*uniform(0, 1)^8", "velocity": ["sin(9*y)", "cos(7*x)"], "diffusion": diffusion}
-    case = model({"u": species}, (1, 1), [30, 24], end=0.4, dt=0.01, scheme=scheme, output={"totals_every": 0.01})
+    species = {
+        "initial": "(x + y < 0.6)*uniform(0, 1)^8",
+        "velocity": ["sin(9*y)", "cos(7*x)"],
+        "diffusion": diffusion,
+    }
+    case = model(
+        {"u": species},
+        (1, 1),
+        [30, 24],
+        end=0.4,
+        dt=0.01,
+        scheme=scheme,
+        output={"totals_every": 0.01},
+    )
     rows = totals(parsim.run(case, "out", quiet=True))
     assert (rows["u_min"] >= -1e-12 * rows["u_max"]).all()
 
 
 def test_the_spectral_laplacian_is_exact_on_a_wave():
     species = {"u": {"diffusion": 0.1, "initial": "cos(3*x)*sin(2*y)"}}
-    case = model(species, ("pi", "pi"), [6, 5], scheme="etdrk4", domain={"boundary": {"y": "periodic"}}, method={"laplacian_order": "spectral"})
+    case = model(
+        species,
+        ("pi", "pi"),
+        [6, 5],
+        scheme="etdrk4",
+        domain={"boundary": {"y": "periodic"}},
+        method={"laplacian_order": "spectral"},
+    )
     np.testing.assert_allclose(solve(case), start(case) * np.exp(-1.3), atol=1e-14)
 
 

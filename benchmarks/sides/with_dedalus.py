@@ -8,7 +8,11 @@ from protocol import serve
 
 logging.disable(logging.WARNING)
 PROBLEMS = {
-    "gray-scott": (2.5, "dt(u) - 2e-5*lap(u) + 0.04*u = 0.04 - u*v*v", "dt(v) - 1e-5*lap(v) + 0.1*v = u*v*v"),
+    "gray-scott": (
+        2.5,
+        "dt(u) - 2e-5*lap(u) + 0.04*u = 0.04 - u*v*v",
+        "dt(v) - 1e-5*lap(v) + 0.1*v = u*v*v",
+    ),
     "turing": (64, "dt(u) - 6*lap(u) + u = 1 - 42*u*v*v", "dt(v) - lap(v) = 42*u*v*v - 2.8*v"),
 }
 
@@ -23,7 +27,9 @@ def prepare(task, start):
     for equation in equations:
         problem.add_equation(equation)
     # Coupling the last axis makes one sparse solve per row of modes, in place of one per mode.
-    solver = problem.build_solver(getattr(d3, task["scheme"]), matrix_coupling=[False, True], enforce_real_cadence=None)
+    solver = problem.build_solver(
+        getattr(d3, task["scheme"]), matrix_coupling=[False, True], enforce_real_cadence=None
+    )
     u["g"], v["g"] = start
 
     def advance():

@@ -30,7 +30,9 @@ def prepare(task, start):
     if task["variant"] == "turing":
         stepper = Prey(2, 64.0, n, dt, num_channels=2, order=4)
     else:
-        stepper = exponax.stepper.reaction.GrayScott(2, 2.5, n, dt, order=4, dealiasing_fraction=1.0)
+        stepper = exponax.stepper.reaction.GrayScott(
+            2, 2.5, n, dt, order=4, dealiasing_fraction=1.0
+        )
     loop = equinox.filter_jit(exponax.RepeatedStepper(stepper, task["steps"]))
     state = jnp.asarray(start)
     return lambda: loop(state).block_until_ready()

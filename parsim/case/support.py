@@ -45,6 +45,7 @@ def uses_tridiagonal(case: Case, group: tuple[int, ...]) -> bool:
         len(group) == 1
         and case.method.laplacian_order == 2
         and case.domain.boundary[0] != "periodic"
+        and not case.time.scheme.startswith("etd")
     )
 
 
@@ -145,7 +146,9 @@ def _check_diffusion(case: Case) -> None:
 def stiffness(case: Case) -> float:
     """A bound on the magnitude of the discrete Laplacian's eigenvalues."""
     domain = case.domain
-    per_axis = math.pi**2 if case.method.spectral else {2: 4.0, 4: 16 / 3}[case.method.laplacian_order]
+    per_axis = (
+        math.pi**2 if case.method.spectral else {2: 4.0, 4: 16 / 3}[case.method.laplacian_order]
+    )
     # Garvie's two light corners hold a local mode about a tenth faster than the rest.
     corners = 1.125 if domain.garvie_corners and domain.ndim == 2 else 1.0
     return corners * per_axis * sum(h**-2 for h in domain.spacing)

@@ -10,6 +10,7 @@ from mpi4py_fft.pencil import Pencil, Subcomm
 from parsim.case.model import Array, Domain, Region
 from parsim.grid.collective import Comm
 from parsim.grid.timer import Timer
+from parsim.kernels.arrays import zeros
 
 
 class Block:
@@ -44,10 +45,10 @@ class Block:
         self.row_starts = np.arange(0, self.size, self.shape[-1])
         self._scratch: dict[object, Array] = {}
 
-    def scratch(self, name: object) -> Array:
-        """A shared work array that fits any layout. It holds nothing between calls."""
+    def scratch(self, name: object, size: int = 0) -> Array:
+        """A shared work array, by default of a size for any layout. It holds nothing for long."""
         if name not in self._scratch:
-            self._scratch[name] = np.zeros(max(math.prod(shape_of(r)) for r in self.regions))
+            self._scratch[name] = zeros(size or max(math.prod(shape_of(r)) for r in self.regions))
         return self._scratch[name]
 
     def largest(self, values: Array) -> Array:

@@ -98,9 +98,9 @@ class Halo:
                     )
                     self._links.append(link)
                     continue
-                images, bounces = _images(block.domain, axis, ghosts + start)
+                inside, bounces = images(block.domain, axis, ghosts + start)
                 targets.append(incoming)
-                sources.append(padding.layers(axis, images - start))
+                sources.append(padding.layers(axis, inside - start))
                 weights.append(np.repeat(float(sign) ** bounces, incoming.size // depth))
         none = [np.empty(0, np.int64)]
         self._walls = [np.concatenate(none + part) for part in (targets, sources)]
@@ -138,16 +138,16 @@ class Halo:
         self.finish(fields, levels)
 
 
-def _images(domain: Domain, axis: int, positions: Indices) -> tuple[Indices, Indices]:
+def images(domain: Domain, axis: int, positions: Indices) -> tuple[Indices, Indices]:
     """The points inside that stand for these global positions, and the reflections on the way."""
     n = domain.shape[axis]
     if domain.boundary[axis] == "periodic":
         return positions % n, np.zeros_like(positions)
     cells = domain.cells[axis]
     folded = positions % (2 * cells)
-    images = np.where(folded < n, folded, 2 * cells - folded - (0 if domain.nodes else 1))
+    inside = np.where(folded < n, folded, 2 * cells - folded - (0 if domain.nodes else 1))
     beyond = np.where(positions < 0, -positions, positions - n + 1)
-    return images, (beyond + cells - 1) // cells
+    return inside, (beyond + cells - 1) // cells
 
 
 def wall_signs(domain: Domain, absorbing: float) -> list[float]:

@@ -40,11 +40,14 @@ def _negate_frequencies(lines: Array) -> None:
 
 
 class Transform:
-    """Modes are flat arrays over `region`, in which the first axis is whole."""
+    """Transforms the axes from `first_axis` on. Modes are flat arrays over `region`."""
 
-    def __init__(self, block: Block, mirror_all_walls: bool = False) -> None:
+    def __init__(self, block: Block, first_axis: int = 0, mirror_all_walls: bool = False) -> None:
         self.block = block
-        self.region = block.regions[0]
+        self._axes = list(range(first_axis, block.domain.ndim))
+        self._transfers = {a: move for a, move in block.transfers.items() if a >= first_axis}
+        self.transposes = len(self._transfers)
+        self.region = block.regions[min(first_axis, block.domain.ndim - 1)]
         self.shape = shape_of(self.region)
         self.size = math.prod(self.shape)
         walls = {"zero-flux": "cosine", "absorbing": "cosine" if mirror_all_walls else "sine"}
@@ -64,49 +67,38 @@ class Transform:
         shape = self._shapes[axis]
         return flat[: math.prod(shape)].reshape(shape)
 
-    def forward(
-        self, field: Array, modes: Array, first_axis: int = 0, consume: bool = False
-    ) -> None:
-        """Transforms the axes from `first_axis` on. With `consume`, `field` is overwritten."""
-        self._sweep(field, modes, False, first_axis, consume, None)
+    def forward(self, field: Array, modes: Array, consume: bool = False) -> None:
+        """With `consume`, `field` is overwritten. Without transposes, the two may be one array."""
+        self._sweep(field, modes, False, consume, None)
 
     def inverse(
-        self,
-        modes: Array,
-        field: Array,
-        first_axis: int = 0,
-        consume: bool = False,
-        odd_axis: int | None = None,
+        self, modes: Array, field: Array, consume: bool = False, odd_axis: int | None = None
     ) -> None:
         """Along `odd_axis` each basis function becomes minus its derivative by the phase."""
-        self._sweep(modes, field, True, first_axis, consume or odd_axis is not None, odd_axis)
+        self._sweep(modes, field, True, consume or odd_axis is not None, odd_axis)
 
     def _sweep(
-        self, data: Array, result: Array, back: bool, first: int, consume: bool, odd: int | None
+        self, data: Array, result: Array, back: bool, consume: bool, odd: int | None
     ) -> None:
-        block = self.block
-        axes = list(range(block.domain.ndim))
-        remaining = len(block.transfers)
+        block, remaining = self.block, self.transposes
 
         def destination() -> Array:
             return block.scratch(remaining) if remaining else result
 
-        for axis in axes if back else axes[::-1]:
-            if axis >= first:
-                target = data if consume and remaining else destination()
-                self._lines(
-                    self._view(data, axis), self._view(target, axis), axis, back, axis == odd
-                )
-                data, consume = target, True
+        # The first pass is out of place, which costs least along the last axis.
+        for axis in self._axes if back and remaining else self._axes[::-1]:
+            target = data if consume and remaining else destination()
+            self._lines(self._view(data, axis), self._view(target, axis), axis, back, axis == odd)
+            data, consume = target, True
             following = axis + 1 if back else axis - 1
-            if transfer := block.transfers.get(min(axis, following)):
+            if transfer := self._transfers.get(min(axis, following)):
                 remaining -= 1
                 move = transfer.backward if back else transfer.forward
                 with block.timer("transpose"):
                     move(self._view(data, axis), self._view(destination(), following))
-                data, consume = destination(), True
+                data = destination()
         if data is not result:
-            result[: self.size] = data[: self.size]
+            result[:] = data
 
     def _lines(self, given: Array, out: Array, axis: int, back: bool, odd: bool) -> None:
         basis = self._bases[axis]

@@ -13,6 +13,13 @@ from parsim.kernels.pointwise import Indices
 _ALL_BUT_SIGN = np.int64(0x7FFFFFFFFFFFFFFF)
 
 
+def zeros(shape: int | tuple[int, ...]) -> Array:
+    """Starts on a cache line. NumPy's own arrays do not, so each wide load would span two."""
+    size = int(np.prod(shape))
+    buffer = np.zeros(size + 7)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
 @functools.cache
 def _sum_of_products(terms: int, arrays_per_term: int) -> Kernel:
     factors = [[f"a{i}_{j}" for j in range(arrays_per_term)] for i in range(terms)]
@@ -37,23 +44,23 @@ def combine_products(out: Array, terms: Sequence[tuple[float, Array, Array]]) ->
 
 
 @compiled
-def _extremes(bits: Indices, result: Indices) -> None:
+def _extremes(field: Array, result: Array, row: int) -> None:
     # As integers in the same order as the floats: the loop vectorises, and NaN is an extreme.
     low, high = _ALL_BUT_SIGN, -_ALL_BUT_SIGN
-    for k in range(bits.size):
-        key = bits[k] ^ ((bits[k] >> 63) & _ALL_BUT_SIGN)
+    for k in range(field.size):
+        bits = np.float64(field[k]).view(np.int64)
+        key = bits ^ ((bits >> 63) & _ALL_BUT_SIGN)
         low, high = min(low, key), max(high, key)
-    result[0] = low ^ ((low >> 63) & _ALL_BUT_SIGN)
-    result[1] = high ^ ((high >> 63) & _ALL_BUT_SIGN)
+    for column, key, sign in ((0, low, -1.0), (1, high, 1.0)):
+        value = np.int64(key ^ ((key >> 63) & _ALL_BUT_SIGN)).view(np.float64)
+        result[row, column] = sign * value if value == value else np.inf
 
 
 def signed_peaks(fields: Sequence[Array] | Array) -> Array:
     """(-min, max) of each flat field, ready for a reduction by max. NaN shows as infinity."""
     result = np.empty((len(fields), 2))
-    for field, row in zip(fields, result.view(np.int64), strict=True):
-        _extremes(field.view(np.int64), row)
-    result[:, 0] *= -1
-    result[np.isnan(result)] = np.inf
+    for row in range(len(fields)):
+        _extremes(fields[row], result, row)
     return result
 
 

@@ -33,11 +33,15 @@ class Tendency:
     def begin_step(self, state: Array, dt: float, step: int, peaks: Array, floors: Array) -> None:
         """`peaks` holds (-min, max) of each species. Below `floors`, a stage holds only rounding."""
         self._dt, self._undrawn, self._step_start = dt, step, state
-        self._floors = [(i, floor) for i, floor in enumerate(floors) if floor and -peaks[i, 0] < floor]
+        self._floors = [
+            (i, floor) for i, floor in enumerate(floors) if floor and -peaks[i, 0] < floor
+        ]
         if self.transport:
             self.transport.begin_step(dt, peaks)
 
-    def __call__(self, u: Array, t: float, rate: Array, diffusion: Sequence[ExplicitDiffusion] = ()) -> None:
+    def __call__(
+        self, u: Array, t: float, rate: Array, diffusion: Sequence[ExplicitDiffusion] = ()
+    ) -> None:
         # In an empty region, a ratio of two rounding errors could be of any size.
         for i, floor in self._floors if u is not self._step_start else ():
             arrays.flush(u[i], floor)

@@ -31,7 +31,7 @@ class Transport:
             i: [keys.index((a, case.species[i].velocity[a])) for a in axes] for i in self._carried
         }
         self._speed_rows = {i: [keys.index((a, bounds[a][i])) for a in axes] for i in self._carried}
-        self._fields = np.zeros((len(keys), padding.size))
+        self._fields = arrays.zeros((len(keys), padding.size))
         expressions = [landscape.where_inside(expression) for _, expression in keys]
         self._kernel = Pointwise(expressions, landscape.inputs, padding.row_starts)
         self._steady = not any(map(sym.varies_in_time, expressions))
@@ -45,8 +45,8 @@ class Transport:
             self._velocity_halos.append((halo, [self._fields[row] for row in rows]))
         self._density_halo = Halo(padding, wall_signs(domain, absorbing=0.0))
         self._share_halo = Halo(padding, wall_signs(domain, absorbing=0.0), depth=1)
-        self._density, self._share = np.zeros((2, padding.size))
-        self._flux = np.zeros((domain.ndim, padding.size))
+        self._density, self._share = arrays.zeros((2, padding.size))
+        self._flux = arrays.zeros((domain.ndim, padding.size))
         self._faces = [Faces(landscape, padding, axis) for axis in axes]
         self._geometry = padding.row_starts, np.array(padding.strides), 1 / np.array(domain.spacing)
         self.courant_rate = 0.0  # the largest Σ speed/spacing since it was last reset

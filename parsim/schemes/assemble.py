@@ -2,14 +2,13 @@
 
 from contextlib import ExitStack
 
-import numpy as np
-
 from parsim.case.model import Case
 from parsim.case.support import can_fuse_euler, linear_reactions
 from parsim.grid import partition
 from parsim.grid.block import Block
 from parsim.grid.collective import Comm
 from parsim.grid.landscape import Landscape
+from parsim.kernels import arrays
 from parsim.operators.tendency import Tendency
 from parsim.schemes import euler, exponential, tables
 from parsim.schemes.adaptive import AdaptiveSteps
@@ -24,7 +23,7 @@ def assemble(case: Case, comm: Comm, cleanup: ExitStack) -> Integrator:
     """`cleanup` frees the MPI and PETSc objects."""
     choice.check_available(case)
     block = Block(case.domain, comm, partition.split(case, comm.size), cleanup)
-    start = np.zeros((len(case.species), block.size))
+    start = arrays.zeros((len(case.species), block.size))
     landscape = Landscape(case, block, start)
     scheme = case.time.scheme
     reactions = [species.reaction for species in case.species]

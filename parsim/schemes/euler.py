@@ -5,6 +5,7 @@ import numpy as np
 from parsim.case.model import Array
 from parsim.case.support import check_euler_step
 from parsim.grid.halo import Halo, Padding, wall_signs
+from parsim.kernels import arrays
 from parsim.kernels.arrays import combine
 from parsim.kernels.euler import FusedEuler
 from parsim.operators.diffusion import ExplicitDiffusion, stencil_weights
@@ -43,7 +44,7 @@ class FusedEulerStepper(Stepper):
         self._kernel = FusedEuler(system.tendency.reactions, matrix, landscape.inputs, reach)
         self._kernel.place(padding.row_starts, strides, weights)
         shift = reach * strides[0]
-        self._buffer = np.zeros((len(case.species), padding.size + shift))
+        self._buffer = arrays.zeros((len(case.species), padding.size + shift))
         # By the parity of the step: where the field starts, the sweep's direction, and views of it.
         self._frames = [(at, way, list(self._buffer[:, at:])) for at, way in ((shift, 1), (0, -1))]
         self._halo = Halo(padding, wall_signs(case.domain, absorbing=-1.0), len(case.species))

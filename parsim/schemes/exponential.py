@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from parsim.case.model import Array, Region
+from parsim.kernels import arrays
 from parsim.schemes import tables
 from parsim.schemes.base import Stepper, System, lattice
 from parsim.schemes.tables import Row
@@ -15,7 +14,7 @@ Modes = list[Array]  # one array per solver
 class _Exponential(Stepper):
     def __init__(self, system: System) -> None:
         self._system = system
-        self._rate = np.zeros((len(system.landscape.case.species), system.landscape.block.size))
+        self._rate = arrays.zeros((len(system.landscape.case.species), system.landscape.block.size))
 
     def _new(self, count: int) -> list[Modes]:
         return [[solver.new_modes() for solver in self._system.solvers] for _ in range(count)]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parsim.case.model import Array
+from parsim.kernels import arrays
 from parsim.kernels.arrays import combine, difference_quotient
 from parsim.schemes.base import Stepper, System
 from parsim.schemes.tables import ImexTableau, Row
@@ -16,7 +17,7 @@ class Imex(Stepper):
         self.error_order = tableau.embedded_order + 1
         case = system.landscape.case
         stages = len(tableau.weights) if adaptive else tableau.solution_stages
-        self._slopes = np.zeros((stages, len(case.species), system.landscape.block.size))
+        self._slopes = arrays.zeros((stages, len(case.species), system.landscape.block.size))
         self._diffusing = [i for group in case.diffusion_groups for i in group]
         # Later stages that take N at u itself reuse the first evaluation.
         self._repeats = [p for p in range(1, stages) if not any(tableau.explicit[p])]

@@ -17,7 +17,7 @@ class Integrator:
     def __init__(self, system: System, stepper: Stepper, start: Array) -> None:
         self.system, self.stepper = system, stepper
         self.case, self.block = case, _ = system.landscape.case, system.landscape.block
-        self.u, self.trial = start, np.zeros_like(start)
+        self.u, self.trial = start, arrays.zeros(start.shape)
         self.t, self.steps, self.retaken = 0.0, 0, 0
         self.peaks = self._trial_peaks = self.measure(start)
         error_share = np.zeros(len(start))

@@ -41,7 +41,7 @@ class Solver:
         """Replaces the group's rows b of `state` by the solution of (I - γL)x = b."""
 
     def new_modes(self) -> Array:
-        return np.zeros((len(self.group), int(np.prod(shape_of(self.region)))))
+        return arrays.zeros((len(self.group), int(np.prod(shape_of(self.region)))))
 
     def to_modes(self, state: Array, modes: Array, density: bool) -> None:
         for row, i, level in zip(modes, self.group, self._levels, strict=True):

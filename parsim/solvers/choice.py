@@ -14,7 +14,9 @@ def why_petsc(case: Case, group: tuple[int, ...]) -> str:
         return 'solver = "petsc"' if case.method.solver == "petsc" else ""
     if reason := why_no_transform(case, group):
         return reason
-    reacts_implicitly = case.time.scheme == "semi-implicit" and len(group) == 1 and not case.method.spectral
+    reacts_implicitly = (
+        case.time.scheme == "semi-implicit" and len(group) == 1 and not case.method.spectral
+    )
     return "an implicit reaction" if reacts_implicitly and petsc_setup.library() else ""
 
 

@@ -32,6 +32,7 @@ class _System:
     matrix: Any
     ksp: Any = None
     reacting: Any = None
+    diagonal: Any = None
 
 
 class PetscSolver(Solver):
@@ -123,6 +124,7 @@ class PetscSolver(Solver):
         system.matrix.setDiagonal(self._vectors[2], self._petsc.InsertMode.ADD_VALUES)
         if system.reacting is not None:
             system.matrix.copy(system.reacting, same_pattern)
+            system.matrix.getDiagonal(system.diagonal)
         condition = gamma * self._stencil.largest * stiffness(self._case)
         rebuilt = self._stencil.changes
         limit = petsc_setup.MULTIGRID_ABOVE_IF_REBUILT if rebuilt else petsc_setup.MULTIGRID_ABOVE
@@ -178,16 +180,17 @@ class PetscSolver(Solver):
             self.from_modes(self._by_member(self._x), state, density)
 
     def _react(self, system: _System, gamma: float, growth: Array) -> None:
+        # The guess is the previous solution after the reaction alone, which leaves far less to do.
+        np.multiply(growth, -gamma, out=self._x)
+        self._x += 1
+        np.divide(self._b, self._x, out=self._x)
         if self._levels[0]:
             arrays.combine(self._b, [(1.0, self._b), (gamma * self._levels[0], growth)])
         if system.reacting is None:
-            system.reacting = system.matrix.copy()
-        system.matrix.getDiagonal(self._vectors[2])
+            system.reacting, system.diagonal = system.matrix.copy(), system.matrix.getDiagonal()
         with self._vectors[2] as diagonal:
-            scratch = np.multiply(
-                self._mass, growth, out=self.block.scratch("modes")[: growth.size]
-            )
-            arrays.combine(diagonal, [(1.0, diagonal), (-gamma, scratch)])
+            arrays.combine_products(diagonal, [(-gamma, self._mass, growth)])
+            diagonal += system.diagonal.array_r
         system.reacting.setDiagonal(self._vectors[2])
         # A multigrid hierarchy is kept, built on the diffusion alone; cheap methods follow along.
         kept = system.ksp.getPC().getType() in petsc_setup.MULTIGRID

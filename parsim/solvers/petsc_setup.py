@@ -7,9 +7,9 @@ from typing import Any
 
 from parsim.case.model import Case
 
-# Multigrid wins once the condition number passes these; docs/methods.md has the measurements.
-MULTIGRID_ABOVE = 2_000.0
-MULTIGRID_ABOVE_IF_REBUILT = 20_000.0
+# Multigrid wins once the condition number passes these; docs/performance.md has the measurements.
+MULTIGRID_ABOVE = 150.0
+MULTIGRID_ABOVE_IF_REBUILT = 800.0
 MULTIGRID = ("gamg", "hypre", "ml")
 
 

@@ -12,9 +12,9 @@ from parsim.grid.transform import Transform
 from parsim.kernels import arrays
 from parsim.kernels.scalars import NEGLIGIBLE
 from parsim.operators.convolution import TRANSFORM_NOISE
-from parsim.solvers import tridiagonal
 from parsim.solvers.base import PhiTerm, Solver
 from parsim.solvers.phi import matrix_phi, phi
+from parsim.solvers.tridiagonal import LineSolver
 
 # Enough for two step sizes: the usual one, and the one that lands on an output.
 _KEPT_COEFFICIENTS = 14
@@ -32,14 +32,13 @@ class TransformSolver(Solver):
         assert matrix is not None
         self._matrix = matrix
         self.largest_diffusivity = float(abs(matrix).sum(axis=1).max())
-        self._transform = transform = Transform(self.block)
+        by_lines = uses_tridiagonal(case, group)
+        self._transform = transform = Transform(self.block, first_axis=int(by_lines))
         self.region = transform.region
-        self._symbols = [_symbol(case, transform.angles(a)) / h**2 for a, h in enumerate(case.domain.spacing)]
-        self._by_lines = uses_tridiagonal(case, group)
-        self._cross_symbol = _outer_sum(self._symbols[1:])
-        self._line_work = np.zeros(
-            (transform.shape[0] + 1, min(tridiagonal.PANEL, self._cross_symbol.size))
-        )
+        self._symbols = [
+            _symbol(case, transform.angles(a)) / h**2 for a, h in enumerate(case.domain.spacing)
+        ]
+        self._lines = LineSolver(self.block, _outer_sum(self._symbols[1:])) if by_lines else None
         self._resolvent = functools.lru_cache(2)(self._compute_resolvent)
         self._phi_table = functools.lru_cache(1)(self._compute_phi_table)
         self._coefficient = functools.lru_cache(_KEPT_COEFFICIENTS)(self._compute_coefficient)
@@ -55,34 +54,20 @@ class TransformSolver(Solver):
     def solve(self, gamma: float, state: Array, guess: Array, density: bool = True) -> None:
         with self.block.timer("solve"):
             self._shift(state, -density)
-            if self._by_lines:
-                self._solve_by_lines(gamma * self._matrix[0, 0], state[self.group[0]])
+            if self._lines:
+                field = state[self.group[0]]
+                modes = self._modes("spectrum") if self._transform.transposes else field
+                self._transform.forward(field, modes, consume=True)
+                self._lines.solve(gamma * self._matrix[0, 0], modes)
+                self._transform.inverse(modes, field, consume=True)
             else:
                 self._solve_by_modes(gamma, state)
             self._shift(state, density)
 
-    def _solve_by_lines(self, spread: float, field: Array) -> None:
-        transform, domain = self._transform, self.block.domain
-        modes = self._modes("modes") if self.block.transfers else field
-        transform.forward(field, modes, first_axis=1, consume=True)
-        lines = modes.reshape(transform.shape[0], -1)
-        # (leak, edge): the ghost cell's image, folded into the rows at the walls.
-        ends = (0.0, 2.0 if domain.nodes else 1.0)
-        if domain.boundary[0] == "absorbing":
-            ends = (1.0 if domain.nodes else 2.0, 1.0)
-            if domain.nodes:
-                lines[[0, -1]] = 0.0
-                lines = lines[1:-1]
-        coupling = spread / domain.spacing[0] ** 2
-        tridiagonal.solve_columns(
-            lines, 1 + spread * self._cross_symbol, coupling, *ends, self._line_work
-        )
-        transform.inverse(modes, field, first_axis=1, consume=True)
-
     def _solve_by_modes(self, gamma: float, state: Array) -> None:
         transform, alone = self._transform, len(self.group) == 1
         product = (
-            state[self.group[0]] if alone and not self.block.transfers else self._modes("modes")
+            state[self.group[0]] if alone and not transform.transposes else self._modes("modes")
         )
         spectra = (
             [product] if alone else [self._modes(("member", a)) for a in range(len(self.group))]
@@ -149,7 +134,7 @@ class TransformSolver(Solver):
 
     def _compute_coefficient(self, tau: float, weights: tuple[float, ...]) -> Array:
         table = self._phi_table(tau, len(weights) - 1)
-        result = np.empty(table.shape[1:])
+        result = arrays.zeros(table.shape[1:])
         arrays.combine(result, list(zip(weights, table, strict=True)))
         arrays.flush(result.reshape(-1), NEGLIGIBLE)
         return result

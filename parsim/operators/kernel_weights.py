@@ -1,0 +1,62 @@
+"""A convolution's kernel on the grid, and what it does to each mode."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from sympy import Expr
+
+from parsim.case import symbols as sym
+from parsim.case.evaluate import evaluate
+from parsim.case.model import Array, Case
+
+
+def odd_axis(term: Expr) -> int | None:
+    return int(term.args[3]) if isinstance(term, sym.AverageSlope) else None
+
+
+def _radius(case: Case, term: Expr) -> float:
+    # At exactly one cell the neighbours would have no weight; just past it they have all of it.
+    return max(case.value(term.args[1]), 1.001 * max(case.domain.spacing))
+
+
+def reach(case: Case, term: Expr, axis: int) -> int:
+    """The farthest cell along an axis that may have weight."""
+    return int(_radius(case, term) / case.domain.spacing[axis] * (1 + 1e-12)) + (term.args[2] != 0)
+
+
+def weights(case: Case, term: Expr) -> Array:
+    """β at the offsets from 0 up along each axis; the rest are its mirror images.
+
+    This is the trapezoid rule, scaled so that averages keep constants and gradients are exact on
+    ramps.
+    """
+    spacing, radius, odd = case.domain.spacing, _radius(case, term), odd_axis(term)
+    offsets = np.ix_(*(np.arange(reach(case, term, a) + 1) * h for a, h in enumerate(spacing)))
+    squared = sum(offset**2 for offset in offsets) / radius**2
+    copies = 2.0 ** sum(offset > 0 for offset in offsets)
+    if odd is not None and term.args[2] == 0:
+        slope = -offsets[odd] * np.maximum(1 - squared, 0) ** 2
+        return slope / -(copies * slope * offsets[odd]).sum()
+    distance = {**case.parameter_values, sym.DISTANCE: np.sqrt(np.minimum(squared, 1))}
+    values = (squared <= 1 + 1e-12) * evaluate(case.kernel_shape(int(term.args[2])), distance)
+    if not (total := (copies * values).sum()) > 0:
+        raise case.error("kernels", "a kernel is 0 at every grid point. Use more cells.")
+    if odd is None:
+        return values / total
+    # A user's kernel may jump at its edge, so it is differenced and not differentiated.
+    lines = np.moveaxis(values / total, odd, 0)
+    extended = np.concatenate([lines[1:2], lines, 0 * lines[:1]])
+    return np.moveaxis(extended[2:] - extended[:-2], 0, odd) / (2 * spacing[odd])
+
+
+def multiplier(case: Case, term: Expr, angles: Sequence[Array | None]) -> Array:
+    """Sums the kernel against modes with these phases per cell. An axis with None is left as it is."""
+    result = weights(case, term)
+    for axis, angle in enumerate(angles):
+        steps = np.arange(len(result))
+        if angle is None:
+            result = np.moveaxis(result, 0, -1)
+            continue
+        waves = (np.sin if axis == odd_axis(term) else np.cos)(np.outer(steps, angle))
+        result = np.tensordot(result, waves * np.where(steps, 2.0, 1.0)[:, None], axes=(0, 0))
+    return result
