@@ -19,7 +19,8 @@ def row(work, peer, ours, theirs, target, agreement):
     ratio = theirs.seconds / ours.seconds
     verdict = "" if target is None else f"{target}×: {'met' if ratio >= target else 'MISSED'}"
     print(
-        f"| {work} | {peer} | {1e3 * theirs.seconds:.3g} | {1e3 * ours.seconds:.3g} | {ratio:.2f}× | {verdict} | {gap:.0e} |",
+        f"| {work} | {peer} | {1e3 * theirs.seconds:.3g} | {1e3 * ours.seconds:.3g} | "
+        f"{ratio:.2f}× | {verdict} | {gap:.0e} |",
         flush=True,
     )
 
@@ -39,7 +40,8 @@ def eco():
     )
     cost = ours.seconds / transform.seconds
     print(
-        f"| eco-epidemic, 400² | one `scipy.fft.dctn` | {1e3 * transform.seconds:.3g} | {1e3 * ours.seconds:.3g} "
+        f"| eco-epidemic, 400² | one `scipy.fft.dctn` | {1e3 * transform.seconds:.3g} | "
+        f"{1e3 * ours.seconds:.3g} "
         f"| costs {cost:.1f} | at most 8: {'met' if cost <= 8 else 'MISSED'} | |"
     )
     versus("eco-epidemic, 400²", case, 5, {"NumPy": ("numpy", None, {"variant": "eco-epidemic"})})
@@ -148,7 +150,8 @@ def turing(end=30.0, goal=1e-4):
             raise SystemExit(f"Turing case: parsim or {tool} did not reach the error {goal}")
         verdict = f"3×: {'met' if seconds >= 3 * ours else 'MISSED'}"
         print(
-            f"| Turing case to 1e-4, {cells}², whole run ({how}) | {tool} ({scheme}) | {1e3 * seconds:.0f} | {1e3 * ours:.0f} | {seconds / ours:.2f}× | {verdict} | |"
+            f"| Turing case to 1e-4, {cells}², whole run ({how}) | {tool} ({scheme}) | "
+            f"{1e3 * seconds:.0f} | {1e3 * ours:.0f} | {seconds / ours:.2f}× | {verdict} | |"
         )
 
 

@@ -48,6 +48,7 @@ for cells, condition in (
             solver = integrator.system.solvers[0]
             solve = sum(seconds[1:]) / (STEPS - 1)
             print(
-                f"| {cells}² | {condition:g} | {method} | {max(seconds[0] - solve, 0):.0f} | {solve:.0f} | {solver.iterations / solver.solves:.0f} |",
+                f"| {cells}² | {condition:g} | {method} | {max(seconds[0] - solve, 0):.0f} | "
+                f"{solve:.0f} | {solver.iterations / solver.solves:.0f} |",
                 flush=True,
             )

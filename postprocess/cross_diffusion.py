@@ -38,5 +38,7 @@ for form in ("as-printed", "transposed"):
         for key, run in family.items():
             measured = parsim.analyse(run.folder.path)["patterns"]["I"]
             print(
-                f"{form}{label}, {key}: {measured['kind']}, stripe share {measured.get('stripe_share')}, wavelength {measured['wavelength']}, lowest I {run.totals['I_min'][-1]:.3f}"
+                f"{form}{label}, {key}: {measured['kind']}, stripe share "
+                f"{measured.get('stripe_share')}, wavelength {measured['wavelength']}, lowest "
+                f"I {run.totals['I_min'][-1]:.3f}"
             )

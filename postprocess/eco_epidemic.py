@@ -17,7 +17,8 @@ for n, run in runs.items():
     paper.snapshots(run, (50, 150, 600) if n in (5, 8) else (30, 90, 200))
     measured = parsim.analyse(run.folder.path)["patterns"]["I"]
     print(
-        f"Example {n}: means {final_means(run)}, I is {measured['kind']}, stripe share {measured.get('stripe_share')}, wavelength {measured['wavelength']}"
+        f"Example {n}: means {final_means(run)}, I is {measured['kind']}, stripe share "
+        f"{measured.get('stripe_share')}, wavelength {measured['wavelength']}"
     )
 for name, chosen in (("prey", (1, 4, 7)), ("invasion", (2, 5, 8)), ("mixed", (3, 6, 9))):
     paper.totals(f"totals-{name}", {f"Example {n}": runs[n] for n in chosen}, "Totals")
@@ -79,7 +80,8 @@ for n in (2,) if paper.quick else (2, 5, 8):
             run = family[label] = paper.run(f"example-{n}", given, f"-front-{cells}-{speed}")
             front = parsim.analyse(run.folder.path)["patterns"]["Y"]["front"] or {"speed": 0}
             print(
-                f"Example {n}, {label}: front speed {front['speed']:.3f}, mean Y {final_means(run)['Y']:.3f}"
+                f"Example {n}, {label}: front speed {front['speed']:.3f}, mean Y "
+                f"{final_means(run)['Y']:.3f}"
             )
     paper.side_by_side(
         f"front-{n}", family, f"Example {n} at t = 200, by spacing and splitting speed", ["I", "Y"]

@@ -55,7 +55,8 @@ for name in (
     report = parsim.analyse(run.folder.path)
     measured = report["patterns"]["u"]
     print(
-        f"{name}: means {final_means(run)}, u is {measured['kind']}, wavelength {measured['wavelength']}, predicted {report['predicted_wavelength']}"
+        f"{name}: means {final_means(run)}, u is {measured['kind']}, wavelength "
+        f"{measured['wavelength']}, predicted {report['predicted_wavelength']}"
     )
 try:
     paper.run("mutualism-2d-as-printed")

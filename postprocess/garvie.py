@@ -1,4 +1,4 @@
-"""The course report on Garvie (2007): both responses, both steps, the long runs, the large domain."""
+"""The course report on Garvie (2007): both responses and steps, and the long and large runs."""
 
 import numpy as np
 from _paper import Paper, final_means
@@ -25,7 +25,9 @@ for response in ("holling", "ivlev"):
     accurate = family["third order"].read("u", -1, np.s_[:, :])
     for label, run in family.items():
         print(
-            f"{response}, {label}: u is {np.std(run.read('u', -1, np.s_[:, :]) - accurate):.3f} rms from third order; means {final_means(run)}"
+            f"{response}, {label}: u is "
+            f"{np.std(run.read('u', -1, np.s_[:, :]) - accurate):.3f} rms from third order; "
+            f"means {final_means(run)}"
         )
     paper.snapshots(paper.run(f"{response}-invasion", size), (0, 100, 300, 600))
 

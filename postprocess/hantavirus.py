@@ -22,7 +22,8 @@ for n, run in runs.items():
     )
     print(
         f"Case {n}: N_m peaks at {max(field.max() for field in males):.0f}, ends in "
-        f"[{males[-1].min():.1f}, {males[-1].max():.1f}]; totals within {gap:.2%} of Model 0; lowest min/max {dip:.1e}"
+        f"[{males[-1].min():.1f}, {males[-1].max():.1f}]; totals within {gap:.2%} of Model 0; "
+        f"lowest min/max {dip:.1e}"
     )
 for scenario, chosen in ((1, (1, 2, 3)), (2, (4, 5, 6))):
     family = {"Model 0": mixed, **{f"Case {n}": runs[n] for n in chosen}}
@@ -52,7 +53,8 @@ for cells in (40,) if paper.quick else (50, 100, 200, 400):
         run = family[label] = paper.run("case-1", given, f"-{cells}-{speed}")
         means, males = final_means(run), run.field("N_m", -1, run.window())
         print(
-            f"Model 1 at t = 15, {label}: total N {sum(means.values()):.0f}, total I_m {means['I_m']:.1f}, peak N_m {males.max():.0f}"
+            f"Model 1 at t = 15, {label}: total N {sum(means.values()):.0f}, total I_m "
+            f"{means['I_m']:.1f}, peak N_m {males.max():.0f}"
         )
 paper.side_by_side(
     "model-1-refined", family, "Model 1 at t = 15, by grid and splitting speed", ["N_m"]

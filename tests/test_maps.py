@@ -194,3 +194,10 @@ def test_a_run_starts_from_a_snapshot_on_the_same_or_a_finer_grid(domain):
     )
     x, y = points(finer)
     assert abs(start(finer)[0] - np.cos(2 * np.pi * x) - np.cos(np.pi * y) - 1).max() < 6e-3
+
+
+def test_a_finer_start_does_not_blend_in_the_outside_of_a_habitat():
+    case = model({"u": {"initial": 2.5}}, (1, 1), 20, domain={"habitat": "hypot(x, y) < 0.8"})
+    parsim.run(case, "out", quiet=True)
+    inside = start(case, {"domain.cells": 70}) > 0
+    assert (start(case, {"start_from": "out", "domain.cells": 70})[inside] == 2.5).all()

@@ -82,8 +82,10 @@ def test_xdmf_opens_in_vtk_with_the_axes_the_right_way_round(ndim):
         "import numpy\nfrom vtkmodules.vtkIOXdmf2 import vtkXdmfReader\n"
         "from vtkmodules.util.numpy_support import vtk_to_numpy as array\n"
         "reader = vtkXdmfReader()\nreader.SetFileName('out/run.xdmf')\nreader.UpdateTimeStep(0.5)\n"
-        "grid = reader.GetOutputDataObject(0)\ngrid = grid.GetBlock(0) if hasattr(grid, 'GetBlock') else grid\n"
-        "numpy.savez('seen', points=array(grid.GetPoints().GetData()), u=array(grid.GetPointData().GetArray('u')))\n"
+        "grid = reader.GetOutputDataObject(0)\ngrid = grid.GetBlock(0) if hasattr(grid, "
+        "'GetBlock') else grid\n"
+        "numpy.savez('seen', points=array(grid.GetPoints().GetData()), "
+        "u=array(grid.GetPointData().GetArray('u')))\n"
     )
     finish(launch(command(program=("read.py",))))
     seen = np.load("seen.npz")
@@ -137,7 +139,10 @@ def test_a_terminal_gets_a_bar_and_a_log_gets_lines():
 
 
 def test_libraries_take_one_thread_unless_told():
-    probe = "import parsim, scipy.linalg, threadpoolctl as t; print(max(p['num_threads'] for p in t.threadpool_info()))"
+    probe = (
+        "import parsim, scipy.linalg, threadpoolctl as t; "
+        "print(max(p['num_threads'] for p in t.threadpool_info()))"
+    )
     environment = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
     for given, expected in (({}, 1), ({"OMP_NUM_THREADS": "2"}, min(2, os.cpu_count()))):
         assert (
@@ -272,7 +277,10 @@ def test_cases_new_check_and_doctor(capsys):
 
 def test_without_petsc_or_mpi_the_cost_is_named():
     def without(module, *arguments, code):
-        program = f"import sys; sys.modules['{module}'] = None; from parsim.cli.main import main; sys.exit(main())"
+        program = (
+            f"import sys; sys.modules['{module}'] = None; from parsim.cli.main "
+            "import main; sys.exit(main())"
+        )
         return finish(launch(command(*arguments, program=("-c", program))), code)
 
     assert "missing  petsc4py" in without("petsc4py", "doctor", code=0).stdout

@@ -331,7 +331,8 @@ def test_a_read_only_folder_is_named(finished):
     resume = " ".join(command("resume", "disk/out", "--set", "time.end=1", ranks=2))
     fresh = " ".join(command("run", "starter", "-o", "disk/new"))
     result = on_a_small_disk(
-        f"cp -r out disk/ && mount -o remount,bind,ro disk && {resume}; echo exit $?; {fresh}; echo exit $?"
+        f"cp -r out disk/ && mount -o remount,bind,ro disk && {resume}; echo exit $?; "
+        f"{fresh}; echo exit $?"
     )
     assert result.stdout.count("exit 2") == 2
     assert result.stderr.count("Read-only file system") == 2 and "Traceback" not in result.stderr

@@ -62,7 +62,9 @@ class Dispersion:
         self._transforms = {kernel: kernel_transform(case, kernel) for kernel in kernels}
 
     def _multiplier(self, term: Expr, k: Array, radius: Array, direction: Array) -> np.ndarray:
-        factor = 1.0 if isinstance(term, sym.Average) else 1j * k * direction[int(term.args[-1])]
+        factor = (
+            np.ones(1) if isinstance(term, sym.Average) else 1j * k * direction[int(term.args[-1])]
+        )
         if isinstance(term, sym.Slope):
             return factor
         phase = abs(k * radius)

@@ -15,7 +15,7 @@ NEUTRAL = 1e-9
 def find(model: WellMixed, prove: bool = True) -> tuple[list[dict[str, Any]], bool]:
     """Each equilibrium's description, and whether the list is proven complete."""
     proven = exact.all_equilibria(model) if prove else None
-    isolated, families = search.search(model) if proven is None else (proven, [])
+    isolated, families = search.search(model) if proven is None else (proven, proven[:0])
     marked = [(state, True) for state in isolated] + [(state, False) for state in families]
     marked.sort(key=lambda item: (np.count_nonzero(item[0]), tuple(-item[0])))
     return [describe(model, state, alone) for state, alone in marked], proven is not None

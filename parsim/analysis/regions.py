@@ -87,15 +87,13 @@ def region_map(dispersion: Dispersion, first: Range, second: Range) -> dict[str,
         "turing": wave_growth,
         "existence": exists - 0.5,
     }
-    curves = {
-        name: [
-            line.tolist()
-            for line in contour_generator(
-                *grids, np.ma.masked_invalid(level.reshape(grids[0].shape))
-            ).lines(0)
+    curves = {}
+    for name, level in levels.items():
+        field = np.ma.masked_invalid(level.reshape(grids[0].shape))
+        curves[name] = [
+            np.asarray(line).tolist()
+            for line in contour_generator(grids[0], grids[1], field).lines(0)
         ]
-        for name, level in levels.items()
-    }
     return {
         "parameters": [first[0], second[0]],
         "values": [axis.tolist() for axis in axes],

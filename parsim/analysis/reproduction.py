@@ -48,7 +48,8 @@ def next_generation(model: WellMixed, equilibria: list[dict[str, Any]]) -> dict[
     if state is None:
         raise case.error(
             "analysis.infected",
-            "R0 needs an equilibrium at which these species are 0, and none was found. Check the list.",
+            "R0 needs an equilibrium at which these species are 0, and none was found. "
+            "Check the list.",
         )
     births = model.derivatives([uniform(rate) for rate in case.new_infections.values()])(state)[
         :, infected

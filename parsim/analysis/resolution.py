@@ -20,7 +20,8 @@ def warnings_for(case: Case, turing: dict[str, Any]) -> list[str]:
     domain, wavelength = case.domain, turing["wavelength"]
     if wavelength is None:
         return [
-            "the shortest waves grow fastest, so no grid can resolve the pattern. Add some diffusion."
+            "the shortest waves grow fastest, so no grid can resolve the pattern. Add "
+            "some diffusion."
         ]
     found = []
     spacing = max(
@@ -29,7 +30,8 @@ def warnings_for(case: Case, turing: dict[str, Any]) -> list[str]:
     if spacing > wavelength / _FEWEST_POINTS_PER_WAVE:
         found.append(
             f"the grid cannot resolve the pattern: its wavelength {wavelength:.3g} spans only "
-            f"{wavelength / spacing:.1f} cells. Raise domain.cells for a spacing of {turing['spacing']:.2g} or less."
+            f"{wavelength / spacing:.1f} cells. Raise domain.cells for a spacing of "
+            f"{turing['spacing']:.2g} or less."
         )
     longest = max(
         n * (1 if b == "periodic" else 2)

@@ -8,7 +8,7 @@ from parsim.solvers.phi import phi
 
 
 def amplification(scheme: str, x: np.ndarray, y: float) -> Array:
-    """The growth per step of u' = λu + Lu, where x = λ·dt is the reaction and y = L·dt diffusion."""
+    """The growth per step of u' = λu + Lu, for the reaction x = λ·dt and diffusion y = L·dt."""
     x = np.asarray(x, complex)
     if scheme in tables.IMEX:
         return abs(_imex(tables.IMEX[scheme], x, y))
@@ -29,7 +29,7 @@ def _imex(tableau: tables.ImexTableau, x: np.ndarray, y: float) -> np.ndarray:
     slopes: list[np.ndarray] = []
 
     def state(row: tables.Row) -> np.ndarray:
-        return 1 + sum(a * k for a, k in zip(row, slopes, strict=False))
+        return sum((a * k for a, k in zip(row, slopes, strict=False)), np.ones_like(x))
 
     for explicit, implicit in zip(tableau.explicit, tableau.implicit, strict=True):
         slopes.append((x * state(explicit) + y * state(implicit)) / (1 - y * implicit[-1]))

@@ -42,8 +42,14 @@ def _equilibrium(number: int, entry: Entry) -> Iterator[str]:
     elif entry["stable"]:
         yield "  no pattern: waves of every length decay"
     if turing["unstable"] and turing["wavelength"]:
-        yield f"  fastest: k = {turing['k']:.5g}, wavelength {turing['wavelength']:.5g}, growth rate {turing['growth']:.5g}"
-        yield f"  to resolve it: spacing {turing['spacing']:.2g} or less, domain about {turing['domain_length']:.3g} long"
+        yield (
+            f"  fastest: k = {turing['k']:.5g}, wavelength "
+            f"{turing['wavelength']:.5g}, growth rate {turing['growth']:.5g}"
+        )
+        yield (
+            f"  to resolve it: spacing {turing['spacing']:.2g} or less, domain "
+            f"about {turing['domain_length']:.3g} long"
+        )
 
 
 def _thresholds(scan: Entry) -> Iterator[str]:
@@ -54,7 +60,10 @@ def _thresholds(scan: Entry) -> Iterator[str]:
         details = "".join(
             f", {key} = {point[key]:.6g}" for key in ("k", "frequency") if point.get(key)
         )
-        yield f"  {point['kind']:<14}{scan['parameter']} = {point['value']:.8g}{details}, at {_state(point['state'])}"
+        yield (
+            f"  {point['kind']:<14}{scan['parameter']} = "
+            f"{point['value']:.8g}{details}, at {_state(point['state'])}"
+        )
 
 
 def _patterns(report: Entry) -> Iterator[str]:

@@ -89,11 +89,8 @@ class Scan:
 
     def _alike(self, a: dict[str, Any], b: dict[str, Any]) -> bool:
         near = abs(a["value"] - b["value"]) <= 1e-7 * np.ptp(self._values)
-        return (
-            a["kind"] == b["kind"]
-            and near
-            and np.allclose(*(list(p["state"].values()) for p in (a, b)), 1e-4, 1e-9)
-        )
+        first, second = (list(point["state"].values()) for point in (a, b))
+        return a["kind"] == b["kind"] and near and np.allclose(first, second, 1e-4, 1e-9)
 
     def _point(self, kind: str, value: float, state: Array, **details: float) -> dict[str, Any]:
         return {"kind": kind, "value": float(value), "state": self._model.named(state), **details}

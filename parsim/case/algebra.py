@@ -5,6 +5,7 @@ Plain numbers are folded as floats before SymPy sees them, so 9^9^9^9 overflows 
 
 import functools
 import math
+from typing import TypeAlias
 
 import sympy
 from sympy import Expr
@@ -14,7 +15,7 @@ from parsim.case.evaluate import apply
 from parsim.case.syntax import ExpressionError
 
 Vector = tuple[Expr, ...]
-Value = Expr | Vector
+Value: TypeAlias = Expr | Vector
 _LARGEST_EXACT = 2**20
 _LARGEST_EXACT_EXPONENT = 64
 

@@ -70,7 +70,7 @@ class Scope:
             "t": sym.TIME,
             **dict(zip("xyz"[:ndim], sym.COORDINATES, strict=False)),
         }
-        self._functions = {
+        self._functions: dict[str, tuple[int, int, Callable[..., Value]]] = {
             **_LOCAL_FUNCTIONS,
             "uniform": (2, 3, self._uniform),
             "normal": (2, 3, self._normal),

@@ -120,7 +120,7 @@ class MapFile:
 
     @cached_property
     def content_name(self) -> str:
-        """The name of the map's copy in a run: it follows the content, and no user's file has it."""
+        """The name of the map's copy in a run, which follows its content."""
         with self.path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
         return digest + (self.path.suffix if re.fullmatch(r"\.\w+", self.path.suffix) else "")

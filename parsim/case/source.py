@@ -155,8 +155,9 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
 
     if isinstance(table.get("start_from"), str):
         table["start_from"] = anchored(table["start_from"])
-    maps = table.get("maps")
-    for name, entry in maps.items() if isinstance(maps, dict) else ():
+    if not isinstance(maps := table.get("maps"), dict):
+        return
+    for name, entry in maps.items():
         if isinstance(entry, str):
             entry = maps[name] = {"file": entry}
         if isinstance(entry, dict) and isinstance(entry.get("file"), str):

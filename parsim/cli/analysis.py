@@ -93,7 +93,8 @@ def _converge(given: argparse.Namespace) -> None:
         print(json.dumps(study))
     for scheme, rows in () if given.json else study["schemes"].items():
         print(
-            f"{scheme}\n{'dt' if given.refine == 'dt' else 'spacing':>12}       error   order   seconds"
+            f"{scheme}\n{'dt' if given.refine == 'dt' else 'spacing':>12}       error   "
+            "order   seconds"
         )
         for row in rows:
             order = "" if row["order"] is None else f"{row['order']:.2f}"

@@ -61,8 +61,8 @@ def register(commands: options.Commands) -> None:
         )
         job.add_argument(
             "--launcher",
-            default="srun",
-            help='srun, mpirun, or a command such as "srun --mpi=pmix"',
+            default="mpirun",
+            help='mpirun (the default), srun, or a command such as "srun --mpi=pmix"',
         )
         job.add_argument(
             "--sbatch",
@@ -224,7 +224,8 @@ def _sweep(given: argparse.Namespace) -> int:
             return 0
         if given.jobs > 1 and options.launched_by_mpi():
             raise InputError(
-                "--jobs cannot be used under mpirun, where each member gets all ranks. Use one of them."
+                "--jobs cannot be used under mpirun, where each member gets all ranks. Use "
+                "one of them."
             )
         for member, (status, message) in zip(chosen, _results(given, chosen), strict=False):
             statuses.append(status)

@@ -51,7 +51,8 @@ def _plot(given: argparse.Namespace) -> None:
     for time in given.times or ():
         if not 0 <= time <= run.times[-1] * (1 + 1e-9):
             raise InputError(
-                f"--times {time:g}: {given.folder} has snapshots from 0 to {run.times[-1]:g}. Choose among those."
+                f"--times {time:g}: {given.folder} has snapshots from 0 to {run.times[-1]:g}. "
+                "Choose among those."
             )
     chosen = (
         [run.nearest(time) for time in given.times]

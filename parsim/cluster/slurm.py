@@ -89,9 +89,8 @@ def script(
             rest += [f"module load {shlex.quote(module)}" for module in resources.modules]
         elif equals and name in values:
             given = values[name]
-            rest.append(
-                f"{name}={shlex.quote(given) if isinstance(given, str) else f'({shlex.join(given)})'}"
-            )
+            quoted = shlex.quote(given) if isinstance(given, str) else f"({shlex.join(given)})"
+            rest.append(f"{name}={quoted}")
         else:
             rest.append(line)
     if "signal" in options:
@@ -121,6 +120,7 @@ def submit(path: Path) -> str:
     )
     if result.returncode:
         raise RunError(
-            f"sbatch refused the job: {result.stderr.strip()}\nEdit {path} and give it to sbatch yourself."
+            f"sbatch refused the job: {result.stderr.strip()}\nEdit {path} and give it to "
+            "sbatch yourself."
         )
     return result.stdout.strip()

@@ -68,7 +68,8 @@ class Member:
         )
         if key:
             raise InputError(
-                f"{self.folder.path}: this member was run with another {key}. Choose a new folder for the sweep."
+                f"{self.folder.path}: this member was run with another {key}. Choose a new "
+                "folder for the sweep."
             )
 
     def is_finished(self) -> bool:

@@ -29,4 +29,4 @@ def on_root(comm: Comm, action: Callable[[], Result]) -> Result:
     with together(comm):
         if comm.rank == 0:
             result = action()
-    return comm.bcast(result)  # type: ignore[no-any-return]
+    return comm.bcast(result)

@@ -1,5 +1,6 @@
 """Ghost cells: from neighbouring ranks by non-blocking messages, and from walls by reflection."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,10 +25,10 @@ class Padding:
         self.row_starts = self.layers(len(self.shape) - 1, np.array([0]))
 
     def layers(self, axis: int, positions: Indices) -> Indices:
-        """Flat indices of the layers at `positions` along an axis, where 0 is the first real one."""
+        """Flat indices of the layers at `positions` along an axis; 0 is the first real one."""
         ranges = [positions if a == axis else np.arange(n) for a, n in enumerate(self.block.shape)]
         offsets = [(r + self.width) * s for r, s in zip(ranges, self.strides, strict=True)]
-        return np.moveaxis(sum(np.ix_(*offsets)), axis, 0).ravel()  # type: ignore[call-overload,no-any-return]
+        return np.moveaxis(functools.reduce(np.add.outer, offsets), axis, 0).ravel()
 
     def load(self, field: Array, padded: Array) -> None:
         block = self.block

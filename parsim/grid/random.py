@@ -36,4 +36,4 @@ def uniform(key: Sequence[int], cells: Sequence[NDArray[np.integer]] = ()) -> Ar
 def normal(key: Sequence[int], cells: Sequence[NDArray[np.integer]] = ()) -> Array:
     from scipy.special import ndtri
 
-    return ndtri(uniform(key, cells))  # type: ignore[no-any-return]
+    return ndtri(uniform(key, cells))

@@ -110,7 +110,8 @@ class Sampler:
                 if reason := ill_posed(matrices.reshape(-1, len(group), len(group))):
                     raise case.error(
                         f"species.{case.names[group[0]]}.diffusion",
-                        f"ill-posed diffusion in part of the domain: {reason}. Correct the formula.",
+                        f"ill-posed diffusion in part of the domain: {reason}. Correct "
+                        "the formula.",
                     )
         kept = {sym.map_field(i): np.where(inside, maps[i], 0.0) for i in self.in_equations}
         return Sample(inside, live, kept, start)

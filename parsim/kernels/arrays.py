@@ -29,7 +29,7 @@ def _sum_of_products(terms: int, arrays_per_term: int) -> Kernel:
         f"@compiled\ndef kernel(out, {arguments}):\n"
         f"    for k in range(out.size):\n        out[k] = {total}\n"
     )
-    return cache.load(source).kernel  # type: ignore[no-any-return]
+    return cache.load(source).kernel
 
 
 def combine(out: Array, terms: Sequence[tuple[float, Array]]) -> None:

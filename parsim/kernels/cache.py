@@ -93,7 +93,7 @@ def compiled(function: Callable[..., Any]) -> Kernel:
             return compile_unlocked(signature)
 
     kernel.compile = compile_locked
-    return kernel  # type: ignore[no-any-return]
+    return kernel
 
 
 @functools.cache

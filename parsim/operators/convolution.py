@@ -16,11 +16,10 @@ from parsim.grid.landscape import Landscape
 from parsim.grid.transform import Transform
 from parsim.kernels import arrays
 from parsim.operators import kernel_weights
-from parsim.operators.line_filter import LineFilter, rounded_reach
+from parsim.operators.line_filter import LineFilter
 
 # The share of a field's peak below which a transform returns only rounding error.
 TRANSFORM_NOISE = 2e-14
-_LONGEST_DIRECT_SUM = 40
 
 
 class Convolutions:
@@ -34,11 +33,8 @@ class Convolutions:
     ) -> None:
         self._block = block = landscape.block
         case = landscape.case
-        reach = rounded_reach(max(kernel_weights.reach(case, term, 0) for term in terms))
-        parts = block.axis_comms[0].size
-        direct = reach <= _LONGEST_DIRECT_SUM and (
-            parts == 1 or reach < case.domain.shape[0] // parts
-        )
+        reach = kernel_weights.direct_reach(case, terms, block.axis_comms[0].size)
+        direct = reach > 0
         self._transform = transform = Transform(block, int(direct), mirror_all_walls=True)
         self._filter = LineFilter(block, transform.shape, reach) if direct else None
         self._inside = landscape.inside

@@ -11,7 +11,7 @@ from parsim.grid.landscape import Landscape
 
 
 class Gradients:
-    """w is mirrored at zero-flux walls and coasts. At absorbing walls the difference is one-sided."""
+    """w is mirrored at zero-flux walls and coasts; at absorbing walls they are one-sided."""
 
     def __init__(self, terms: Sequence[Expr], landscape: Landscape) -> None:
         self._block = block = landscape.block

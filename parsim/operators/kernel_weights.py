@@ -9,6 +9,9 @@ from parsim.case import symbols as sym
 from parsim.case.evaluate import evaluate
 from parsim.case.model import Array, Case
 
+TAPS_AT_ONCE = 4
+_LONGEST_DIRECT_SUM = 32
+
 
 def odd_axis(term: Expr) -> int | None:
     return int(term.args[3]) if isinstance(term, sym.AverageSlope) else None
@@ -22,6 +25,13 @@ def _radius(case: Case, term: Expr) -> float:
 def reach(case: Case, term: Expr, axis: int) -> int:
     """The farthest cell along an axis that may have weight."""
     return int(_radius(case, term) / case.domain.spacing[axis] * (1 + 1e-12)) + (term.args[2] != 0)
+
+
+def direct_reach(case: Case, terms: Sequence[Expr], parts: int) -> int:
+    """The halo for a direct sum along a first axis in `parts` blocks; 0 if transforms do better."""
+    cells = TAPS_AT_ONCE * -(-max(reach(case, term, 0) for term in terms) // TAPS_AT_ONCE)
+    fits = parts == 1 or cells < case.domain.shape[0] // parts
+    return cells if fits and cells <= _LONGEST_DIRECT_SUM else 0
 
 
 def weights(case: Case, term: Expr) -> Array:
@@ -50,7 +60,7 @@ def weights(case: Case, term: Expr) -> Array:
 
 
 def multiplier(case: Case, term: Expr, angles: Sequence[Array | None]) -> Array:
-    """Sums the kernel against modes with these phases per cell. An axis with None is left as it is."""
+    """Sums the kernel against modes with these phases per cell. An axis with None is kept."""
     result = weights(case, term)
     for axis, angle in enumerate(angles):
         steps = np.arange(len(result))

@@ -12,9 +12,9 @@ from parsim.grid.halo import images
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices
+from parsim.operators.kernel_weights import TAPS_AT_ONCE
 
 _PANEL = 64
-_TAPS_AT_ONCE = 4
 _TAG = 5
 
 
@@ -30,15 +30,15 @@ def _sum_taps(window: Array, weights: Array, sign: float, out: Array, next_out: 
     for j in range(out.size):
         out[j], next_out[j] = weights[j] * middle[j], weights[j] * next_middle[j]
     down = np.uint64(_PANEL)
-    for p in range(1, reach + 1, _TAPS_AT_ONCE):
+    for p in range(1, reach + 1, TAPS_AT_ONCE):
         w, after = weights[p * _PANEL :], middle[p * _PANEL :]
-        before = window[(reach - p - _TAPS_AT_ONCE + 1) * _PANEL :]
+        before = window[(reach - p - TAPS_AT_ONCE + 1) * _PANEL :]
         for j in range(out.size):
             total, next_total = out[j], next_out[j]
-            for q in range(_TAPS_AT_ONCE):
+            for q in range(TAPS_AT_ONCE):
                 # Unsigned, or Numba's test for negative indices turns the loads into gathers.
                 k = np.uint64(j + q * _PANEL)
-                m = np.uint64(j + (_TAPS_AT_ONCE - 1 - q) * _PANEL)
+                m = np.uint64(j + (TAPS_AT_ONCE - 1 - q) * _PANEL)
                 total += w[k] * (before[m] + sign * after[k])
                 next_total += w[k] * (before[m + down] + sign * after[k + down])
             out[j], next_out[j] = total, next_total
@@ -48,7 +48,7 @@ def _sum_taps(window: Array, weights: Array, sign: float, out: Array, next_out: 
 def _filter(
     lines: Array, sources: Indices, weights: Array, sign: float, out: Array, work: Array
 ) -> None:
-    """Each panel of columns is copied to `work` first, so that the sums run in the fastest cache."""
+    """Each panel of columns is copied to `work` first, so the sums run in the fastest cache."""
     for panel in range(weights.shape[0]):
         first = panel * _PANEL
         width = min(_PANEL, out.shape[1] - first)
@@ -61,10 +61,6 @@ def _filter(
             _sum_taps(
                 work[i * _PANEL :], weights[panel], sign, out[i, first : first + width], below
             )
-
-
-def rounded_reach(cells: int) -> int:
-    return -(-cells // _TAPS_AT_ONCE) * _TAPS_AT_ONCE
 
 
 class LineFilter:

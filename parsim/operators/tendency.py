@@ -31,7 +31,7 @@ class Tendency:
         self._dt, self._undrawn = 0.0, -1
 
     def begin_step(self, state: Array, dt: float, step: int, peaks: Array, floors: Array) -> None:
-        """`peaks` holds (-min, max) of each species. Below `floors`, a stage holds only rounding."""
+        """`peaks` holds (-min, max) of each species. Below `floors` there is only rounding."""
         self._dt, self._undrawn, self._step_start = dt, step, state
         self._floors = [
             (i, floor) for i, floor in enumerate(floors) if floor and -peaks[i, 0] < floor

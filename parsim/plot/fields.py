@@ -52,7 +52,10 @@ class View:
         window, axis = self._window()
         if axis is None:
             return self.run.case.title
-        return f"{self.run.case.title} ({'xyz'[axis]} = {self.run.case.domain.coordinates(axis, window[axis])[0]:.4g})"
+        return (
+            f"{self.run.case.title} ({'xyz'[axis]} = "
+            f"{self.run.case.domain.coordinates(axis, window[axis])[0]:.4g})"
+        )
 
     @property
     def aspect(self) -> float:

@@ -69,7 +69,8 @@ class FixedSteps(Integrator):
             assert self.system.tendency.transport
             name = self.case.names[self.system.tendency.transport.fastest]
             raise RunError(
-                f"At t = {t:.6g}, {name} would move more than one cell per step: time.dt = {h:g} is "
+                f"At t = {t:.6g}, {name} would move more than one cell per step: "
+                f"time.dt = {h:g} is "
                 f"beyond the CFL limit {1 / self.courant_rate():.4g}. Use a smaller time.dt, or "
                 'dt = "auto".'
             )

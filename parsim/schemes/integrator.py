@@ -83,6 +83,8 @@ class Integrator:
         ]
         largest = int(np.argmax(self.peaks.max(axis=1)))
         return RunError(
-            f"Blow-up: {', '.join(broken) or names[largest]} stopped being finite at t = {time:.6g}. "
-            f"Before that, {names[largest]} reached {self.peaks[largest].max():.3g} in magnitude. {remedy}"
+            f"Blow-up: {', '.join(broken) or names[largest]} stopped being finite at t = "
+            f"{time:.6g}. "
+            f"Before that, {names[largest]} reached {self.peaks[largest].max():.3g} in "
+            f"magnitude. {remedy}"
         )

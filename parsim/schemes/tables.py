@@ -14,8 +14,8 @@ class ImexTableau:
     """K_p = N(u + h Σ_j explicit[p][j] K_j) + L(u + h Σ_j implicit[p][j] K_j), then u += h Σ b K.
 
     This form (Boscarino, Filbet and Russo, 2016) keeps steady states exactly. Each row of
-    `embedded` gives a result of order `embedded_order`, and so an estimate of the error. Stages past
-    the last nonzero weight serve only those.
+    `embedded` gives a result of order `embedded_order`, and so an estimate of the error. Stages
+    past the last nonzero weight serve only those.
     """
 
     explicit: tuple[Row, ...]

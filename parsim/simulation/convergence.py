@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from parsim.case import symbols as sym
 from parsim.case.build import load
@@ -46,7 +47,7 @@ def coarsened(fields: Array, domain: Domain) -> Array:
             wide = np.pad(lines, pad, "wrap" if boundary == "periodic" else "symmetric")
             if boundary == "absorbing":
                 wide = np.pad(lines, pad, "reflect", reflect_type="odd")
-            lines = sum(w * wide[..., i : i + lines.shape[-1] : 2] for i, w in enumerate(_MIDPOINT))
+            lines = sliding_window_view(wide, _MIDPOINT.size, axis=-1)[..., ::2, :] @ _MIDPOINT
         fields = np.moveaxis(lines, -1, axis)
     return fields
 
@@ -70,7 +71,8 @@ def _check(case: Case, refine: str) -> None:
         if refine == "grid" and any(draw.args[2] == 0 for draw in species.initial.atoms(sym.Draw)):
             raise case.error(
                 f"{at}.initial",
-                "each grid would get another random start. Give the draws a patch width, as in uniform(0, 1, 2.5).",
+                "each grid would get another random start. Give the draws a patch width, as "
+                "in uniform(0, 1, 2.5).",
             )
 
 
@@ -98,20 +100,22 @@ def _study(case: Case, variants: list[dict[str, Any]], refine: str) -> list[dict
     """A coarse level may be unstable, and is reported as that; the two finest must work."""
     finest = load(case, variants[-1])
     final_state(load(finest, {"time.end": variants[-1]["time.dt"]}))  # compiles, off the clock
-    rows, states = [], []
+    rows: list[dict[str, Any]] = []
+    states: list[Any] = []  # None where a level failed
     for level, settings in enumerate(variants):
         step = (variants[0]["time.dt"] if refine == "dt" else max(case.domain.spacing)) / 2**level
         row = {"step": step, **dict.fromkeys(("seconds", "error", "order", "failure"))}
         try:
             state, _, row["seconds"] = final_state(load(case, settings))
+            for _ in range(level if refine == "grid" else 0):
+                state = coarsened(state, case.domain)
+            states.append(state)
         except ParsimError as error:
             if level >= len(variants) - 2:
                 raise
-            state, row["failure"] = None, str(error)
-        for _ in range(level if refine == "grid" and state is not None else 0):
-            state = coarsened(state, case.domain)
+            row["failure"] = str(error)
+            states.append(None)
         rows.append(row)
-        states.append(state)
     gaps = [
         None if a is None or b is None else _distance(a, b) for a, b in itertools.pairwise(states)
     ]

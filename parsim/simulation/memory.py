@@ -9,6 +9,7 @@ from parsim.case import symbols as sym
 from parsim.case.model import Case
 from parsim.case.support import can_fuse_euler, uses_tridiagonal, why_no_transform
 from parsim.grid import partition
+from parsim.operators.kernel_weights import direct_reach
 from parsim.operators.speeds import transport_fields
 from parsim.schemes import tables
 
@@ -55,13 +56,17 @@ def bytes_per_cell(case: Case, ranks: int = 1) -> float:
         len(sym.indices(terms, "m")) + 2 * has_habitat + sum(s.noise != 0 for s in case.species)
     )
     fields += len(derived) + len({term.args[0] for term in derived if isinstance(term, sym.Slope)})
+    split = partition.split(case, ranks)
     if smoothed:
-        fields += 2 + len({term.args[1:] for term in smoothed}) + 2 * has_habitat * len(smoothed)
+        operands = any(not term.args[0].is_Symbol for term in smoothed)
+        fields += 1 + operands + 2 * has_habitat * len(smoothed)
+        if not direct_reach(case, smoothed, split[0]):
+            fields += len({term.args[1:] for term in smoothed})
     if carried := transport_fields(case):
         padding = math.prod(1 + 6 / n for n in case.domain.shape)
         fields += padding * (len(carried) + 2 + case.domain.ndim)
-    if case.time.scheme != "euler" and ranks > 1:
-        fields += (not smoothed) + (case.domain.ndim == 3)
+    if case.time.scheme != "euler":
+        fields += sum(parts > 1 for parts in split)  # buffers for transposes and line solves
     return 8 * fields
 
 

@@ -69,7 +69,8 @@ class Recorder:
         if key := first_difference(progress.identity, identity(case)):
             raise case.error(
                 key,
-                f"this cannot change during a run (it was {progress.identity.get(key, 'not set')!r}). "
+                "this cannot change during a run (it was "
+                f"{progress.identity.get(key, 'not set')!r}). "
                 f'Start a new run from this state, with start_from = "{self._folder.path}".',
             )
         if case.time.end < progress.time * (1 - 1e-12):

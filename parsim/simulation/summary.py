@@ -60,7 +60,8 @@ def closing(
     if cause:
         return [
             *lines,
-            f"stopped by {cause} at {work}. Continue with: parsim resume {shlex.quote(str(folder))}",
+            f"stopped by {cause} at {work}. Continue with: parsim resume "
+            f"{shlex.quote(str(folder))}",
         ]
     return [*lines, f"finished at {work}. The output is in {folder}"]
 

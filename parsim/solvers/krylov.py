@@ -38,7 +38,7 @@ class Arnoldi:
             new /= length
 
     def expand(self, coefficients: Array) -> Array:
-        return np.matmul(coefficients, self.basis[: coefficients.size], out=self._work)  # type: ignore[no-any-return]
+        return np.matmul(coefficients, self.basis[: coefficients.size], out=self._work)
 
 
 def gmres(arnoldi: Arnoldi, operator: Operator, rhs: Array, x: Array, tolerance: float) -> bool:

@@ -73,7 +73,7 @@ def _record(path: Path) -> dict[str, Any]:
         ) from None
     if hashlib.sha256(record).hexdigest() != digest:
         raise Damaged(f"the checkpoint {path} is damaged: its record fails its checksum")
-    return json.loads(record)  # type: ignore[no-any-return]
+    return json.loads(record)
 
 
 def read_progress(path: Path) -> Progress:

@@ -37,7 +37,7 @@ class SavedRun:
 
     def read(self, name: str, snapshot: int, window: Region) -> Array:
         with hdf5.open_to_read(self.files[snapshot]) as file:
-            return file[name][window]  # type: ignore[no-any-return]
+            return file[name][window]
 
     def inside(self, window: Region) -> NDArray[np.bool_] | bool:
         if self.case.domain.habitat is None:

@@ -32,6 +32,8 @@ def write(path: Path, landscape: "Landscape", u: Array, time: float) -> None:
         for name in fields:
             if not name.isascii():
                 file[ascii_path(case, name)] = h5py.SoftLink(f"/{name}")
+        if landscape.inside is not None:
+            file[case.free_name("habitat")].attrs["is_habitat"] = 1
         file.attrs["time"] = time
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["bounds"] = np.ravel(domain.bounds)

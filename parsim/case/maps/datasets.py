@@ -39,11 +39,13 @@ def read_hdf5(path: Path, variable: str, guesses: list[str], open_files: ExitSta
         name = scale.name.rpartition("/")[2] if scale is not None else ""
         dimensions.append((name, scale[:] if real and scale is not None else None))
     if "format_version" in file.attrs and "bounds" in file.attrs:
+        mask = next((field for field in fields.values() if "is_habitat" in field.attrs), None)
         return Raster.indexed_xyz(
             data,
             extent=tuple((low, high) for low, high in file.attrs["bounds"].reshape(-1, 2).tolist()),
             nodes=(bool(file.attrs["nodes"]),) * data.ndim,
             periodic=tuple(map(bool, file.attrs["periodic"])),
+            habitat=None if mask is None or mask == data else mask,
         )
     return _oriented(data, dimensions, data.attrs)
 

@@ -27,6 +27,7 @@ class Raster:
     extent: Extent | None = None
     nodes: tuple[bool, ...] | None = None  # by axis: the first value lies on the edge
     periodic: tuple[bool, ...] | None = None
+    habitat: Any = None  # a snapshot's mask, laid out like `data`
 
     @classmethod
     def indexed_xyz(cls, data: Any, **details: Any) -> "Raster":
@@ -56,6 +57,8 @@ class Raster:
                     stored == (stored.dtype.type(marker) if stored.dtype.kind == "f" else marker)
                 ] = np.nan
         values[np.isinf(values)] = np.nan
+        if self.habitat is not None:
+            values[self.habitat[tuple(index)] == 0] = np.nan
         values = values.transpose(np.argsort(np.argsort(self.order)))
         values = np.flip(values, [axis for axis, flip in enumerate(self.flipped) if flip])
         return values * self.scale + self.offset

@@ -151,5 +151,8 @@ class MapReader:
             share = share.reshape([-1 if a == axis else 1 for a in range(values.ndim)])
             blend = low + share * (high - low)
             # Beside a gap the nearer value stands alone, so no-data neither spreads nor blends.
-            values = np.where(np.isnan(blend), np.where(share < 0.5, low, high), blend) + 0 * share
-        return values
+            alone = np.where(share < 0.5, low, high)
+            if self._raster.habitat is not None:  # a finer grid's coast lies a little elsewhere
+                alone = np.fmax(low, high)
+            values = np.where(np.isnan(blend), alone, blend) + 0 * share
+        return values if self._raster.habitat is None else np.nan_to_num(values)
