@@ -287,3 +287,14 @@ def test_converge_measures_orders_and_errors(capsys):
     assert (
         "diffusion limit" in capsys.readouterr().out and Path("analysis/convergence.png").exists()
     )
+
+
+def test_the_search_finds_all_256_equilibria_of_eight_weak_competitors():
+    rates = [f"s{i}*(1 - s{i} - 0.3*s{(i + 1) % 8} - 0.2*s{(i + 3) % 8})" for i in range(8)]
+    case = model({f"s{i}": {"reaction": rate, "initial": 0.1} for i, rate in enumerate(rates)})
+    assert len(search.search(WellMixed(parsim.load(case)))[0]) == 256
+
+
+def test_roots_of_a_single_transcendental_term_are_found():
+    found = states(parsim.analyse(model({"u": {"reaction": "u*cos(u)*(u < 6) - (u >= 6)", "initial": 1}})))
+    np.testing.assert_allclose(sorted(found[:, 0]), [0, np.pi / 2, 3 * np.pi / 2])

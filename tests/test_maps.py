@@ -117,6 +117,8 @@ def test_text_as_people_save_it(variant):
         (b",0,1\n0,5,6\n1,7,8\n", "labels"),
         (b"1,2\n,\n3,4\n", "empty cells"),
         (b"1,2\nNA,4\n", "no data at x = 0.5, y = 0.5"),
+        (b"#DIV/0!,2\n3,4\n5,6\n", "no data at x = 0.5, y = 2.5"),
+        (b"0,1,2\n1.5,2.0,3.0\n", "number the columns"),
         (b"", "no rows"),
         (ESRI[:-4].encode(), "promises"),
         (b"\x93NUMPY\x01\x00broken", "cannot be read"),

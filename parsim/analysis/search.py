@@ -26,10 +26,13 @@ def newton(model: WellMixed, starts: Array, changes: Changes | None = None) -> A
             here, given = u[moving], {key: value[moving] for key, value in changes.items()}
             present = here > 0
             both = present[:, :, None] & present[:, None, :]
+            rates = np.where(present, model.rates(here, given), 0.0)
             matrix = np.where(both, model.jacobian(here, given) * here[:, None, :], 0.0)
+            # Solving f/u = 0 keeps the search away from the roots where a species vanishes.
+            matrix -= rates[:, :, None] * identity
             scale = abs(matrix).max(axis=2) + 1e-300
             matrix /= scale[:, :, None]
-            residual = np.where(present, model.rates(here, given) / scale, 0.0)
+            residual = rates / scale
             usable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
             matrix[~usable], residual[~usable] = 0.0, 0.0
             # The damping lets a family of equilibria, whose Jacobian is singular, be reached too.
@@ -38,7 +41,7 @@ def newton(model: WellMixed, starts: Array, changes: Changes | None = None) -> A
                 transposed @ matrix + 1e-14 * identity, transposed @ residual[..., None]
             )[..., 0]
             u[moving] = here * np.clip(1 + step, 0.1, 10.0)
-            lost = ~usable | (present & ((here < 1e-30) | (here > 1e30))).any(axis=1)
+            lost = ~usable | (present & ((here < 1e-30) | (here > 1e20))).any(axis=1)
             u[moving[lost]] = np.nan
             last_step = abs(step).max(axis=1)
             unfinished = ~lost & (last_step > 1e-12)
@@ -46,9 +49,9 @@ def newton(model: WellMixed, starts: Array, changes: Changes | None = None) -> A
             if not moving.size:
                 break
         u[moving[last_step > 1e-6]] = np.nan
-        balanced = abs(model.rates(u, changes)) <= 1e-10 * model.term_sizes(u, changes) + 1e-25 * (
-            u == 0
-        )
+        sensitivity = (abs(np.nan_to_num(model.jacobian(u, changes))) @ u[..., None])[..., 0]
+        allowed = 1e-10 * (model.term_sizes(u, changes) + sensitivity) + 1e-25 * (u == 0)
+        balanced = abs(model.rates(u, changes)) <= allowed
     u[~balanced.all(axis=1)] = np.nan
     return u
 
@@ -87,15 +90,20 @@ def is_family(model: WellMixed, state: Array, changes: Changes | None = None) ->
     present = state > 0
     if not present.any():
         return False
+    block = np.nan_to_num(model.jacobian(state, changes) * state)[np.ix_(present, present)]
+    block /= abs(block).max(axis=1, keepdims=True) + 1e-300
+    if np.linalg.matrix_rank(block, tol=1e-7) == present.sum():
+        return False
     nudges = 1 + 0.01 * np.random.default_rng(0).uniform(-1, 1, (4, model.size))
     found = newton(model, state * nudges, changes)
     return len(distinct(found)) == len(nudges)
 
 
 def search(model: WellMixed, changes: Changes | None = None) -> tuple[Array, Array]:
-    """The isolated equilibria, and one member of each family; both by [equilibrium, species]."""
+    """The isolated equilibria, and of each family the member nearest the start."""
     found = newton(model, _starts(model), changes)
     found = found[np.isfinite(found).all(axis=1)]
+    found = found[np.argsort(abs(found - model.start).sum(axis=1))]
     isolated, families = [np.empty((0, model.size))], [np.empty((0, model.size))]
     for pattern in np.unique(found > 0, axis=0):
         states = distinct(found[((found > 0) == pattern).all(axis=1)])

@@ -11,7 +11,8 @@ from parsim.case.maps.raster import MapError, Raster
 from parsim.case.model import Array
 from parsim.case.text import MINUS_SIGNS, read_text
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nodata", "-", "--", "*"}
+_SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
+_MISSING = {"", "na", "n/a", "nan", "null", "none", "nodata", "-", "--", "*", *_SHEET_ERRORS}
 _RESPELL = str.maketrans({**dict.fromkeys(MINUS_SIGNS, "-"), "\u00a0": " ", "\ufeff": None})
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -27,7 +28,7 @@ def read(path: Path, ndim: int) -> Raster:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not re.match(r"\s*#(?!N/A)|sep=.$", line)
+        if line.strip() and not _is_comment(line.strip().lower())
     ]
     if any(line.lower().split()[0] == "ncols" for _, line in lines[:12]):
         return _esri(lines)
@@ -37,6 +38,10 @@ def read(path: Path, ndim: int) -> Raster:
         if ndim == 1 and 1 in values.shape
         else Raster.north_up(values)
     )
+
+
+def _is_comment(line: str) -> bool:
+    return bool(re.match(r"#|sep=.?$", line)) and not line.startswith(_SHEET_ERRORS)
 
 
 def _esri(lines: list[Line]) -> Raster:
@@ -100,6 +105,12 @@ def _table(lines: list[Line], ndim: int) -> list[Row]:
     counting = [str(i) for i in range(len(rows[0][1]) + 1)]
     if ndim > 1 and len(rows) > 2 and rows[0][1] in (["", *counting[:-2]], ["", *counting[1:-1]]):
         raise _labels(rows[0][0])
+    numbered = len(rows[0][1]) > 2 and rows[0][1] in (counting[:-1], counting[1:])
+    if numbered and len(rows) > 1 and all(re.search(r"[.,]|^$", field) for field in rows[1][1]):
+        raise MapError(
+            f"line {rows[0][0]} is ambiguous: it may number the columns or hold data. Delete it "
+            "(header=False in pandas), or write its values with decimals."
+        )
     for number, fields in rows:
         if not any(fields):
             raise MapError(

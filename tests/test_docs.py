@@ -1,0 +1,56 @@
+"""The manual's blocks are run. A block with a file name is saved; `sh` and `python` ones are run."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, command, finish, launch
+
+import parsim
+from parsim.case import schema
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if {"sh", "python"} & {b[0] for b in blocks(page)}], ids=lambda page: page.name)
+def test_what_a_page_shows_works(page):
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    for language, name, text in blocks(page):
+        if name:
+            Path(name).write_text(text, encoding="utf-8")
+        if language == "toml":
+            assert not parsim.load(name).notes
+        if language in ("sh", "python"):
+            words = ["bash", "-ec", text] if language == "sh" else command(program=("-c", text))
+            result = finish(launch(words, PATH=path))
+            assert result.stdout and "warning" not in result.stderr.lower(), result.stderr
+
+
+def test_the_reference_names_every_key():
+    text = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("case-file.md", "landscapes.md"))
+
+    def keys(layout):
+        for name, inner in layout.items():
+            yield from keys(inner) if inner else [name]
+
+    assert [key for key in {*keys(schema.LAYOUT)} - {"*"} if f"`{key}`" not in text] == []
+
+
+def test_links_lead_somewhere_and_pictures_stay_small():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    assert 0 < sum(path.stat().st_size for path in (ROOT / "docs/pictures").iterdir()) < 5e6
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("script", sorted((ROOT / "postprocess").glob("[a-z]*.py")), ids=lambda path: path.stem)
+def test_each_papers_script_draws_its_figures(script):
+    drawn = re.findall(r"(?m)^figures/.*png$", finish(launch(command("--quick", program=(script,)))).stdout)
+    assert len(drawn) > 5 and all(Path(name).exists() for name in drawn)
