@@ -5,6 +5,11 @@ Per step: 4 line solves, 2 convolutions with two outputs each, 2 transport stage
 
 import math
 
+import problems
+
+import parsim
+from parsim.grid import partition
+
 CELL_SECONDS = 80e-9  # one rank's measured time per cell and step, out of cache
 LINE_SOLVE_SHARE = 0.1  # of that time
 LATENCY, BANDWIDTH = 2e-6, 1e9  # assumed, per rank: 32 ranks sharing a 200 Gbit/s link get less
@@ -44,7 +49,9 @@ print(
 for ranks in (16, 64, 256, 1024, 4096):
     cells = []
     for shape, reach in (((8192,) * 2, 16), ((32768,) * 2, 16), ((1024,) * 3, 8)):
-        split = (ranks, 1) if len(shape) == 2 else (math.isqrt(ranks), math.isqrt(ranks), 1)
+        split = (ranks, 1)
+        if len(shape) == 3:
+            split = partition.split(parsim.load(problems.eco_epidemic_3d(shape[0])), ranks)
         seconds = step_seconds(shape, split, reach)
         efficiency = math.prod(shape) * CELL_SECONDS / ranks / seconds
         cells.append(

@@ -6,7 +6,7 @@ from _paper import Paper, final_means
 from parsim.plot import fields
 
 paper = Paper("garvie", __doc__)
-size = {"domain.cells": 100, "method.tolerance": 1e-8} if paper.quick else {}
+size = {"method.tolerance": 1e-8} | ({"domain.cells": 100} if paper.quick else {})
 
 for response in ("holling", "ivlev"):
     paper.analysed(f"{response}-phase-plane", response, "well_mixed")

@@ -13,6 +13,8 @@ mixed = paper.run("model-0")
 print("R0:", paper.analysed("model-0", mixed, "well_mixed")["R0"], "Model 0:", final_means(mixed))
 
 runs = {n: paper.run(f"case-{n}", size) for n in range(1, 7)}
+unscaled = {**size, "method.splitting_speed": 1, "time.dt": 0.008 if paper.quick else 0.002}
+runs |= {f"{n}, α = 1": paper.run(f"case-{n}", unscaled, "-paper-speed") for n in (1, 2, 4)}
 for n, run in runs.items():
     paper.snapshots(run, (2.5, 10, 30), ["N_m", "N_f", "I_m", "I_f"])
     males = [run.field("N_m", i, run.window()) for i in range(1, len(run.times))]
@@ -21,19 +23,21 @@ for n, run in runs.items():
         (run.totals[f"{name}_min"] / run.totals[f"{name}_max"]).min() for name in run.case.names
     )
     print(
-        f"Case {n}: N_m peaks at {max(field.max() for field in males):.0f}, ends in "
+        f"Case {n}: total N {sum(final_means(run).values()):.1f}; N_m peaks at "
+        f"{max(field.max() for field in males):.0f}, ends in "
         f"[{males[-1].min():.1f}, {males[-1].max():.1f}]; totals within {gap:.2%} of Model 0; "
         f"lowest min/max {dip:.1e}"
     )
-for scenario, chosen in ((1, (1, 2, 3)), (2, (4, 5, 6))):
+for scenario, chosen in ((1, (1, "1, α = 1", 2, "2, α = 1", 3)), (2, (4, "4, α = 1", 5, 6))):
     family = {"Model 0": mixed, **{f"Case {n}": runs[n] for n in chosen}}
     paper.totals(f"totals-scenario-{scenario}", family, f"Scenario {scenario}")
 
+# At these densities the repulsion acts within 1e-4, and the order shows only on steps below that.
 smooth = {
-    "definitions.occupancy": "1 + cos(pi*x)*cos(2*pi*y)/200",
+    "definitions.occupancy": "1 + cos(pi*x)*cos(2*pi*y)/2000",
     "domain.cells": 25,
-    "time.end": 0.2,
-    "time.dt": 0.02,
+    "time.end": 0.001,
+    "time.dt": 5e-5,
 }
 for refine in ("dt", "grid"):
     study = converge(parsim.load("hantavirus/model-1", smooth), refine, 3 if paper.quick else 4)
@@ -56,6 +60,14 @@ for cells in (40,) if paper.quick else (50, 100, 200, 400):
             f"Model 1 at t = 15, {label}: total N {sum(means.values()):.0f}, total I_m "
             f"{means['I_m']:.1f}, peak N_m {males.max():.0f}"
         )
+short = paper.run(
+    "case-1",
+    {"domain.cells": 40 if paper.quick else 100, "time.end": 15, "time.dt": 0.002},
+    "-short-steps",
+)
+print(
+    f"{short.case.domain.cells[0]}², α = auto, dt = 0.002: total N {sum(final_means(short).values()):.0f}"
+)
 paper.side_by_side(
     "model-1-refined", family, "Model 1 at t = 15, by grid and splitting speed", ["N_m"]
 )

@@ -296,5 +296,7 @@ def test_the_search_finds_all_256_equilibria_of_eight_weak_competitors():
 
 
 def test_roots_of_a_single_transcendental_term_are_found():
-    found = states(parsim.analyse(model({"u": {"reaction": "u*cos(u)*(u < 6) - (u >= 6)", "initial": 1}})))
+    found = states(
+        parsim.analyse(model({"u": {"reaction": "u*cos(u)*(u < 6) - (u >= 6)", "initial": 1}}))
+    )
     np.testing.assert_allclose(sorted(found[:, 0]), [0, np.pi / 2, 3 * np.pi / 2])

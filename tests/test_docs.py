@@ -1,4 +1,4 @@
-"""The manual's blocks are run. A block with a file name is saved; `sh` and `python` ones are run."""
+"""The manual's blocks: those with a file name are saved, and `sh` and `python` ones are run."""
 
 import os
 import re
@@ -18,7 +18,11 @@ def blocks(page):
     return re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if {"sh", "python"} & {b[0] for b in blocks(page)}], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if {"sh", "python"} & {b[0] for b in blocks(page)}],
+    ids=lambda page: page.name,
+)
 def test_what_a_page_shows_works(page):
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     for language, name, text in blocks(page):
@@ -33,7 +37,10 @@ def test_what_a_page_shows_works(page):
 
 
 def test_the_reference_names_every_key():
-    text = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("case-file.md", "landscapes.md"))
+    text = "".join(
+        (ROOT / "docs" / name).read_text(encoding="utf-8")
+        for name in ("case-file.md", "landscapes.md")
+    )
 
     def keys(layout):
         for name, inner in layout.items():
@@ -50,7 +57,11 @@ def test_links_lead_somewhere_and_pictures_stay_small():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("script", sorted((ROOT / "postprocess").glob("[a-z]*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "postprocess").glob("[a-z]*.py")), ids=lambda path: path.stem
+)
 def test_each_papers_script_draws_its_figures(script):
-    drawn = re.findall(r"(?m)^figures/.*png$", finish(launch(command("--quick", program=(script,)))).stdout)
+    drawn = re.findall(
+        r"(?m)^figures/.*png$", finish(launch(command("--quick", program=(script,)))).stdout
+    )
     assert len(drawn) > 5 and all(Path(name).exists() for name in drawn)

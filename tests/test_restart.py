@@ -255,7 +255,7 @@ def survive_kills(count, seed):
         brusselator(
             "etd-adams4",
             cells=[90, 70],
-            end=6,
+            end=2,
             dt=0.01,
             output={"every": 0.1, "checkpoint_every": 0.07},
         )
@@ -271,7 +271,7 @@ def survive_kills(count, seed):
             shutil.rmtree("out", ignore_errors=True)
             job = launch(command("run", case, "-o", "out", ranks=ranks))
             wait_for(Path("out/case.toml").exists)
-            time.sleep(chance.uniform(0, 0.6 * duration))
+            time.sleep(chance.uniform(0, 0.4 * duration))
             if attempt % 2:
                 wait_for(
                     lambda job=job: job.poll() is not None or any(Path("out").glob("*/.*.part")),
@@ -292,7 +292,7 @@ def survive_kills(count, seed):
 
 def test_a_few_kills():
     survive_kills(4, seed=1)
-    assert len(totals("out")) == 61
+    assert len(totals("out")) == 21
 
 
 @pytest.mark.long

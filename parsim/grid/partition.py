@@ -3,6 +3,7 @@
 from parsim.case.model import Case
 
 WENO_REACH = 3
+_THICK = 32
 
 
 def halo_width(case: Case) -> int:
@@ -30,11 +31,15 @@ def _splits(case: Case, ranks: int) -> list[tuple[int, ...]]:
 
 
 def split(case: Case, ranks: int) -> tuple[int, ...]:
-    """Slabs in 2D, and pencils as square as possible in 3D. 1D is never split."""
+    """Slabs in 2D, and pencils in 3D. 1D is never split.
+
+    Splitting the first axis costs least, so it takes more than its share while blocks stay thick.
+    """
     if case.domain.ndim == 1:
         return (1,)
     if options := _splits(case, ranks):
-        return min(options, key=max)
+        thick = [each for each in options if case.domain.shape[0] >= _THICK * each[0]]
+        return max([min(options, key=max), *thick])
     usable = next(count for count in range(ranks, 0, -1) if _splits(case, count))
     raise case.error(
         "domain.cells",

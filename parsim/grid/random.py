@@ -1,6 +1,6 @@
 """Random fields as pure functions of a key and the global cell, so any rank can draw any part.
 
-The bits come from the SplitMix64 finaliser (Steele, Lea and Flood, 2014), applied to a counter.
+The bits come from the SplitMix64 finaliser, applied to a counter.
 """
 
 from collections.abc import Sequence

@@ -99,10 +99,7 @@ class ExponentialAdams(_Exponential):
         self._advance(self._now, h, h, rates, self._next)
 
     def _start(self, u: Array, work: Array) -> None:
-        """Finds N at the first steps by fixed-point iteration; each sweep gains one order.
-
-        The idea is from Calvo and Palencia (2006).
-        """
+        """Finds N at the first steps by fixed-point iteration; each sweep gains one order."""
         for modes in self._history:
             self._tendency(u, 0.0, modes)
         for _ in range(self._order):

@@ -70,8 +70,7 @@ def exponential(
 ) -> Array | None:
     """exp(A)·basis[0], given the operator (I - shift·A)⁻¹; None if it does not converge.
 
-    This is the shift-and-invert method of van den Eshof and Hochbruck (2006). The number of steps
-    does not grow with the stiffness of A.
+    With this shift and inversion, the number of steps does not grow with the stiffness of A.
     """
     from scipy.linalg import expm
 

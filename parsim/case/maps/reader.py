@@ -93,6 +93,10 @@ class MapReader:
         raster = self._raster
         if self._spec.resample != "auto" or raster.nodes is not None:
             return self._spec.resample == "nearest"
+        whole_type = raster.data.dtype.kind != "f" and (raster.scale, raster.offset) == (1, 0)
+        on_grid = raster.shape == self._case.domain.shape[: len(raster.shape)]
+        if whole_type or (on_grid and not self._spec.own_extent):
+            return True  # known without reading it all
         rows, *rest = raster.shape
         step = max(1, _SCAN_VALUES // int(np.prod(rest)))
         for start in range(0, rows, step):
