@@ -55,9 +55,10 @@ for label, refine, extra in (
     ("space-order-4", "grid", {"method.laplacian_order": 4}),
 ):
     case = parsim.load("eco-epidemic/example-3", smooth | extra)
-    study = converge(
-        case, refine, 3 if paper.quick else 4, ["imex", "imex3"] if refine == "dt" else ["imex"]
-    )
+    if refine == "dt":
+        study = converge(case, refine, 6, ["imex", "imex3"])
+    else:
+        study = converge(case, refine, 3 if paper.quick else 4)
     schemes.convergence(study, paper.figure(f"order-in-{label}"), f"Convergence in {label}")
     print_orders(label, study)
 

@@ -13,8 +13,9 @@ mixed = paper.run("model-0")
 print("R0:", paper.analysed("model-0", mixed, "well_mixed")["R0"], "Model 0:", final_means(mixed))
 
 runs = {n: paper.run(f"case-{n}", size) for n in range(1, 7)}
-unscaled = {**size, "method.splitting_speed": 1, "time.dt": 0.008 if paper.quick else 0.002}
-runs |= {f"{n}, α = 1": paper.run(f"case-{n}", unscaled, "-paper-speed") for n in (1, 2, 4)}
+# The paper's pictures need more dissipation than its own grid gives.
+smeared = {"domain.cells": 50 if paper.quick else 80, "method.splitting_speed": 1, "time.dt": 0.005}
+runs |= {f"{n}, smeared": paper.run(f"case-{n}", smeared, "-smeared") for n in (1, 2, 4)}
 for n, run in runs.items():
     paper.snapshots(run, (2.5, 10, 30), ["N_m", "N_f", "I_m", "I_f"])
     males = [run.field("N_m", i, run.window()) for i in range(1, len(run.times))]
@@ -28,7 +29,7 @@ for n, run in runs.items():
         f"[{males[-1].min():.1f}, {males[-1].max():.1f}]; totals within {gap:.2%} of Model 0; "
         f"lowest min/max {dip:.1e}"
     )
-for scenario, chosen in ((1, (1, "1, α = 1", 2, "2, α = 1", 3)), (2, (4, "4, α = 1", 5, 6))):
+for scenario, chosen in ((1, (1, "1, smeared", 2, "2, smeared", 3)), (2, (4, "4, smeared", 5, 6))):
     family = {"Model 0": mixed, **{f"Case {n}": runs[n] for n in chosen}}
     paper.totals(f"totals-scenario-{scenario}", family, f"Scenario {scenario}")
 
@@ -65,9 +66,7 @@ short = paper.run(
     {"domain.cells": 40 if paper.quick else 100, "time.end": 15, "time.dt": 0.002},
     "-short-steps",
 )
-print(
-    f"{short.case.domain.cells[0]}², α = auto, dt = 0.002: total N {sum(final_means(short).values()):.0f}"
-)
+print("With dt = 0.002, total N:", sum(final_means(short).values()))
 paper.side_by_side(
     "model-1-refined", family, "Model 1 at t = 15, by grid and splitting speed", ["N_m"]
 )

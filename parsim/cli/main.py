@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 
 import parsim
-from parsim.cli import analysis, cases, cluster, doctor, figures, running
+from parsim.cli import analysis, cases, doctor, figures, running, submit, sweep
 from parsim.cli.options import Parser, is_first_rank
 from parsim.errors import ParsimError
 
@@ -16,7 +16,7 @@ def _parser() -> Parser:
     parser = Parser(prog="parsim", description=parsim.__doc__)
     parser.add_argument("--version", action="version", version=f"parsim {parsim.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for module in (running, cases, doctor, figures, analysis, cluster):
+    for module in (running, cases, doctor, figures, analysis, submit, sweep):
         module.register(commands)
     return parser
 

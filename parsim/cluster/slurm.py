@@ -18,6 +18,7 @@ from parsim.simulation.stopping import seconds
 _SET_UP_MARK = "# Load MPI"
 _WORD = re.compile(r"[\w.,:@%+/=-]+")
 _MEMORY_MARGIN = 1.3
+_COMPILER_BYTES = 300e6
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,13 @@ def _word(flag: str, text: str) -> str:
 def _directives(case: Case, resources: Resources) -> dict[str, str]:
     limit = math.ceil(seconds(resources.time, "--time") / 60)
     per_rank = memory.bytes_per_rank(case, resources.nodes * resources.ranks_per_node)
+    per_node = _MEMORY_MARGIN * per_rank * resources.ranks_per_node + _COMPILER_BYTES
     directives = {
         "job-name": re.sub(r"[^A-Za-z0-9_.-]", "_", Path(case.source.name).stem),
         "nodes": str(resources.nodes),
         "ntasks-per-node": str(resources.ranks_per_node),
         "time": f"{limit // 60}:{limit % 60:02d}:00",
-        "mem": f"{math.ceil(_MEMORY_MARGIN * per_rank * resources.ranks_per_node / 2**20)}M",
+        "mem": f"{math.ceil(per_node / 2**20)}M",
     }
     for name in ("account", "partition"):
         if (value := getattr(resources, name)) is not None:

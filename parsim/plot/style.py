@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from parsim.storage import files
@@ -58,14 +59,11 @@ def panels(
         yield [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def log_axes(axes: Axes, x: bool = True) -> None:
+def log_axes(axes: Axes) -> None:
     """Logarithmic scales with plain labels, since mathtext is off."""
-    from matplotlib.ticker import FuncFormatter, NullFormatter
-
-    axes.set_yscale("log")
-    if x:
-        axes.set_xscale("log")
-    for axis in (axes.yaxis, axes.xaxis)[: 1 + x]:
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_formatter(NullFormatter())
+    axes.set(xscale="log", yscale="log")
+    for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
     axes.grid(alpha=0.3)
