@@ -164,5 +164,7 @@ def totals(runs: dict[str, SavedRun], path: Path, title: str) -> Path:
             axes.set(xlabel="t", title=f"total {name}")
             axes.grid(alpha=0.3)
         if len(runs) > 1:
-            panels[0].legend()
+            panels[0].figure.legend(
+                *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4
+            )
     return path

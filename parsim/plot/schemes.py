@@ -16,7 +16,8 @@ def stability_regions(schemes: Sequence[str], path: Path) -> Path:
     title = "Where u' = λu + Lu is stable, in the plane of λ·dt (shaded)"
     with style.panels(path, len(schemes), title, columns=3, size=(3.4, 3.3)) as panels:
         for axes, scheme in zip(panels, schemes, strict=True):
-            reach = 1.6 if "adams" in scheme else 10.0
+            probe = np.geomspace(0.01, 8, 80)
+            reach = 1.25 * probe[amplification(scheme, probe, _DIFFUSION_NUMBERS[-1]) <= 1].max()
             line = np.linspace(-reach, reach, 161)
             plane = line + 1j * line[:, None]
             for y, colour in zip(_DIFFUSION_NUMBERS, style.COLOURS, strict=False):

@@ -19,7 +19,7 @@ from parsim.simulation.runs import set_up
 
 # The value midway between two points, from three on each side.
 _MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256
-_ROUNDING = 1e-13
+_ROUNDING = 5e-12
 
 
 def final_state(case: Case) -> tuple[Array, int, float]:
