@@ -61,7 +61,7 @@ def euler():
     versus(
         "cross-diffusion by Euler, 200²", problems.cross_diffusion(200), 2000, peers, agreement=1e-8
     )
-    peers = {"Devito": ("devito", 1.2, {}), "py-pde": ("pypde", 30, {"repeats": 1})}
+    peers = {"Devito": ("devito", 1.2, {"repeats": 3})}  # py-pde takes minutes to set up this grid
     versus("cross-diffusion by Euler, 2048²", problems.cross_diffusion(2048), 50, peers)
 
 
@@ -95,7 +95,7 @@ def garvie():
     versus("Garvie Scheme 1, 401²", problems.garvie(), 10, peers, agreement=1e-3)
 
 
-def turing(end=30.0, goal=1e-4):
+def turing(end=20.0, goal=1e-4):
     """Each tool takes the coarsest adequate grid, and for each scheme the fewest adequate steps."""
 
     def attempt(tool, cells, scheme, steps, repeats=0):
@@ -111,38 +111,44 @@ def turing(end=30.0, goal=1e-4):
             from_the_start=True,
         )
 
-    exact = attempt("exponax", 384, "etdrk4", 2000).answer
+    exact = attempt("exponax", 320, "etdrk4", 600).answer
 
     def error(result):
-        return difference(resample(resample(result.answer, 384, axis=1), 384, axis=2), exact)
+        return difference(resample(resample(result.answer, 320, axis=1), 320, axis=2), exact)
 
-    cells = next(
-        n
-        for n in (96, 128, 144, 160, 192, 256)
-        if error(attempt("exponax", n, "etdrk4", 1000)) < goal / 2
-    )
+    grids = (128, 144, 160, 192, 256)
+    cells = next(n for n in grids if error(attempt("parsim", n, "etdrk4", 600)) < goal / 2)
 
-    def cheapest(tool, scheme):
-        failed, passed = 16, 2**14
-        while passed > 1.06 * failed:
-            steps = round(math.sqrt(failed * passed))
+    def cheapest(tool, scheme, order):
+        """Aims each try by the scheme's order, and keeps the fewest steps that met the goal."""
+        steps, adequate = 300, {}
+        for _ in range(5):
             try:
-                adequate = error(attempt(tool, cells, scheme, steps)) <= goal
+                found = error(attempt(tool, cells, scheme, steps))
             except RuntimeError as failure:
                 if "Blow-up" not in str(failure):
                     raise
-                adequate = False
-            failed, passed = (failed, steps) if adequate else (steps, passed)
-        result = attempt(tool, cells, scheme, passed, repeats=5)
-        return result.seconds * passed, f"{scheme}, {passed} steps", error(result)
+                found = math.inf
+            if found <= goal:
+                adequate[steps] = found
+                if found > 0.8 * goal:
+                    break
+            factor = (found / (0.93 * goal)) ** (1 / order) if found < 1 else 2
+            steps = math.ceil(steps * min(max(factor, 0.5), 3))
+        if not adequate:
+            return math.inf, scheme, math.inf
+        steps = min(adequate)
+        seconds = attempt(tool, cells, scheme, steps, repeats=2 if tool == "dedalus" else 5).seconds
+        return seconds * steps, f"{scheme}, {steps} steps", adequate[steps]
 
     choices = {
-        "parsim": ("etdrk4", "etd-adams4", "etd-adams5"),
-        "exponax": ("etdrk4",),
-        "dedalus": ("RK443", "SBDF4"),
+        "parsim": {"etdrk4": 4, "etd-adams4": 4, "etd-adams5": 5},
+        "exponax": {"etdrk4": 4},
+        "dedalus": {"RK443": 3, "SBDF4": 2},  # its start from first order limits SBDF4
     }
     best = {
-        tool: min(cheapest(tool, scheme) for scheme in schemes) for tool, schemes in choices.items()
+        tool: min(cheapest(tool, *choice) for choice in schemes.items())
+        for tool, schemes in choices.items()
     }
     ours, how, our_error = best.pop("parsim")
     for tool, (seconds, scheme, their_error) in best.items():

@@ -34,7 +34,7 @@ def step_seconds(shape, split, reach):
         else:
             messages, doubles = messages + 6 * (first - 1), doubles + 6 * cells * (1 - 1 / first)
         # The line solve is a pipeline: its panels must pass through every rank, down and back.
-        panels = min(max(layer / 512, 4 + first), layer / 32)
+        panels = min(max(layer / 512, 3 + first), layer / 32)
         messages += 4 * 2 * (panels + first - 1)
         doubles += 4 * 3 * layer * (1 + (first - 1) / panels)
         idle = LINE_SOLVE_SHARE * (first - 1) / panels

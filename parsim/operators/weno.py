@@ -19,9 +19,10 @@ RESERVE = 1e-12
 def _reconstruct(a: float, b: float, c: float, d: float, e: float) -> float:
     """The value at the face between c and d, for a flux moving from a toward e."""
     ab, bc, cd, de = b - a, c - b, d - c, e - d
-    rough0 = (EPSILON + 13 / 12 * (bc - ab) ** 2 + 0.25 * (3 * bc - ab) ** 2) ** 2
-    rough1 = (EPSILON + 13 / 12 * (cd - bc) ** 2 + 0.25 * (bc + cd) ** 2) ** 2
-    rough2 = (EPSILON + 13 / 12 * (de - cd) ** 2 + 0.25 * (de - 3 * cd) ** 2) ** 2
+    # Four times the usual smoothness, which the weights do not notice.
+    rough0 = (4 * EPSILON + 13 / 3 * (bc - ab) ** 2 + (3 * bc - ab) ** 2) ** 2
+    rough1 = (4 * EPSILON + 13 / 3 * (cd - bc) ** 2 + (bc + cd) ** 2) ** 2
+    rough2 = (4 * EPSILON + 13 / 3 * (de - cd) ** 2 + (de - 3 * cd) ** 2) ** 2
     # The weights 1, 6, 3 over roughness, on a common denominator: one division in place of four.
     w0, w1, w2 = rough1 * rough2, 6 * rough0 * rough2, 3 * rough0 * rough1
     blend = w0 * (5 * bc - 2 * ab) + w1 * (bc + 2 * cd) + w2 * (4 * cd - de)

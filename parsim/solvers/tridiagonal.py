@@ -62,9 +62,7 @@ class LineSolver:
                 rows[end, 2] += 2.0
         rows[:, :3] /= domain.spacing[0] ** 2
         self._rows = rows[block.region[0]]
-        count = max(
-            -(-symbol.size // _WIDEST_PANEL), 1 if self._comm.size == 1 else 4 + self._comm.size
-        )
+        count = max(-(-symbol.size // _WIDEST_PANEL), 3 + self._comm.size)
         width = 32 * -(-symbol.size // (32 * count))
         firsts = range(0, symbol.size, width)
         self._panels = [(first, symbol[first : first + width]) for first in firsts]
