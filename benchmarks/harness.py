@@ -50,8 +50,6 @@ def measure(tool, case, steps, cores=1, repeats=7, dt=None, **details):
         )
         if done.returncode:
             raise RuntimeError(f"{tool} failed:\n{done.stderr[-3000:]}")
-        if os.environ.get("VERBOSE"):
-            print(f"{tool}: {steps} steps, {details}", file=sys.stderr, flush=True)
         with np.load(Path(folder, "result.npz")) as result:
             return Result(result["answer"], min(result["seconds"], default=np.nan))
 
