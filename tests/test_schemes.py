@@ -9,6 +9,7 @@ from helpers import (
     IMPLICIT_SCHEMES,
     SCHEMES,
     brusselator,
+    cli,
     model,
     orders,
     points,
@@ -16,6 +17,7 @@ from helpers import (
     solve,
     start,
     totals,
+    write_case,
 )
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -296,6 +298,12 @@ def test_gauss_seidel_and_sor_can_be_chosen():
         )
         np.testing.assert_allclose(snapshots("out")[-1][1]["u"], expected[0], atol=1e-9)
     assert "cg with jacobi" in petsc_report(brusselator(), {})
+
+
+def test_petsc_options_from_the_environment_lie_under_those_of_the_case():
+    case = write_case(brusselator(method={"solver": "petsc", "petsc_options": "-pc_type sor"}))
+    log = cli("run", case, "-o", "out", PETSC_OPTIONS="-ksp_type bcgs -pc_type none").stdout
+    assert "bcgs with sor" in log
 
 
 def test_a_solve_that_does_not_converge_stops_the_run():

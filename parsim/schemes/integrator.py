@@ -10,13 +10,16 @@ from parsim.kernels.scalars import NEGLIGIBLE
 from parsim.schemes.base import Stepper, System
 from parsim.schemes.ringing import RingingGuard
 
+# Past this, squares overflow.
+_BLOWN_UP = 1e150
+
 
 class Integrator:
     """Subclasses choose the steps. `peaks` holds (-min, max) of each species."""
 
     def __init__(self, system: System, stepper: Stepper, start: Array) -> None:
         self.system, self.stepper = system, stepper
-        self.case, self.block = case, _ = system.landscape.case, system.landscape.block
+        self.case, self.block = system.landscape.case, system.landscape.block
         self.u, self.trial = start, arrays.zeros(start.shape)
         self.t, self.steps, self.retaken = 0.0, 0, 0
         self.peaks = self._trial_peaks = self.measure(start)
@@ -57,7 +60,7 @@ class Integrator:
         self._trial_peaks = self.measure(self.trial)
 
     def is_finite(self) -> bool:
-        return bool(self._trial_peaks.max() < 1e150)
+        return bool(self._trial_peaks.max() < _BLOWN_UP)
 
     def courant_rate(self) -> float:
         transport = self.system.tendency.transport
@@ -79,12 +82,11 @@ class Integrator:
         broken = [
             name
             for name, peaks in zip(names, self._trial_peaks, strict=True)
-            if not peaks.max() < 1e150
+            if not peaks.max() < _BLOWN_UP
         ]
         largest = int(np.argmax(self.peaks.max(axis=1)))
         return RunError(
-            f"Blow-up: {', '.join(broken) or names[largest]} stopped being finite at t = "
-            f"{time:.6g}. "
-            f"Before that, {names[largest]} reached {self.peaks[largest].max():.3g} in "
-            f"magnitude. {remedy}"
+            f"Blow-up: {', '.join(broken) or names[largest]} stopped being finite at "
+            f"t = {time:.6g}. Before that, {names[largest]} reached "
+            f"{self.peaks[largest].max():.3g} in magnitude. {remedy}"
         )
