@@ -67,9 +67,10 @@ def test_each_format_has_its_stated_orientation(name):
     assert np.array_equal(read(name), FIELD)
 
 
-@pytest.mark.parametrize("mode", ["L", "RGB", "P", "I"])
+@pytest.mark.parametrize("mode", ["L", "RGB", "P", "16 bits"])
 def test_png_has_north_up(mode):
-    Image.fromarray((4 * abs(PICTURE)).astype("u1")).convert(mode).save("m.png")
+    image = Image.fromarray((4 * abs(PICTURE)).astype("u2" if mode == "16 bits" else "u1"))
+    (image if mode == "16 bits" else image.convert(mode)).save("m.png")
     assert np.array_equal(read("m.png"), 4 * abs(FIELD))
 
 

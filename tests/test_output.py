@@ -144,7 +144,10 @@ def test_libraries_take_one_thread_unless_told():
         "print(max(p['num_threads'] for p in t.threadpool_info()))"
     )
     environment = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
-    for given, expected in (({}, 1), ({"OMP_NUM_THREADS": "2"}, min(2, os.cpu_count()))):
+    for given, expected in (
+        ({}, 1),
+        ({"OMP_NUM_THREADS": "2"}, min(2, len(os.sched_getaffinity(0)))),
+    ):
         assert (
             int(subprocess.check_output(command(program=("-c", probe)), env=environment | given))
             == expected

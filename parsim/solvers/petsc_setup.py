@@ -34,7 +34,8 @@ def insert_options(case: Case, cleanup: ExitStack) -> None:
         words = shlex.split(case.method.petsc_options)
     except ValueError:
         words = ["?"]
-    pairs: list[list[str]] = []
+    # GAMG's default product sums in the order that messages arrive, which would spoil restarts.
+    pairs = [] if options.hasName("matptap_via") else [["matptap_via", "allatonce"]]
     for word in words:
         if word.startswith("-") and word[1:2].isalpha():
             pairs.append([word[1:], ""])
@@ -62,6 +63,7 @@ def new_ksp(case: Case, matrix: Any, symmetric: bool, multigrid: bool) -> Any:
     best = "hypre" if petsc.Sys.hasExternalPackage("hypre") else "gamg"
     ksp.getPC().setType(best if multigrid else plain)
     ksp.setTolerances(rtol=case.method.tolerance, atol=1e-300, divtol=1e30, max_it=20_000)
+    ksp.getPC().setUseAmat(False)  # or GAMG would tune itself to the first reaction it meets
     ksp.setFromOptions()
     kind = ksp.getType()
     if kind != "preonly":
