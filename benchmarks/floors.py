@@ -57,9 +57,11 @@ with tempfile.TemporaryDirectory() as folder:
     profiler.runcall(
         parsim.run, "cross-diffusion/transposed", folder, settings, overwrite=True, quiet=True
     )
-    spent = {
-        name: entry.cumtime
-        for name, entry in pstats.Stats(profiler).get_stats_profile().func_profiles.items()
-    }
-    work = sum(spent[name] for name in ("advance", "write_snapshot", "write_checkpoint"))
-    print(f"agreeing and progress, at 200² by Euler: {1 - work / spent['drive']:.2%} of the loop")
+    stats = pstats.Stats(profiler).stats
+    loop = next(key for key in stats if key[2] == "drive")
+    work = sum(
+        entry[4][loop][3]  # the time in calls made by the loop
+        for key, entry in stats.items()
+        if loop in entry[4] and key[2].startswith(("advance", "write_"))
+    )
+    print(f"agreeing and progress, at 200² by Euler: {1 - work / stats[loop][3]:.2%} of the loop")

@@ -1,4 +1,7 @@
-"""Large runs as a user makes them: time per cell, peak memory, a checkpoint and a restart."""
+"""Large runs as a user makes them: time per cell, peak memory, a checkpoint and a restart.
+
+Give cell counts, such as 320, to run only those.
+"""
 
 import re
 import subprocess
@@ -35,6 +38,8 @@ print(
 )
 print("|---" * 7 + "|")
 for label, (table, steps) in SIZES.items():
+    if sys.argv[1:] and label[:-1] not in sys.argv[1:]:
+        continue
     case = parsim.load(table)
     for ranks in (1, 2):
         with tempfile.TemporaryDirectory(dir=".") as folder:
