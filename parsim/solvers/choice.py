@@ -44,7 +44,7 @@ def make_solvers(landscape: Landscape, start: Array) -> list[Solver]:
     case = landscape.case
     solvers: list[Solver] = []
     if any(why_petsc(case, group) for group in case.diffusion_groups):
-        petsc_setup.insert_options(case, landscape.block.cleanup)
+        petsc_setup.insert_options(case, landscape.block.comm.size, landscape.block.cleanup)
     for group in case.diffusion_groups:
         if why_petsc(case, group):
             from parsim.solvers.petsc import PetscSolver

@@ -27,7 +27,7 @@ def library() -> Any:
     return PETSc
 
 
-def insert_options(case: Case, cleanup: ExitStack) -> None:
+def insert_options(case: Case, ranks: int, cleanup: ExitStack) -> None:
     """Lays method.petsc_options over PETSC_OPTIONS until the run ends."""
     options = library().Options()
     try:
@@ -35,7 +35,7 @@ def insert_options(case: Case, cleanup: ExitStack) -> None:
     except ValueError:
         words = ["?"]
     # GAMG's default product sums in the order that messages arrive, which would spoil restarts.
-    pairs = [] if options.hasName("matptap_via") else [["matptap_via", "allatonce"]]
+    pairs = [] if ranks == 1 or options.hasName("matptap_via") else [["matptap_via", "allatonce"]]
     for word in words:
         if word.startswith("-") and word[1:2].isalpha():
             pairs.append([word[1:], ""])
