@@ -181,6 +181,10 @@ class Case:
                 groups.append(linked.union({i}, *touching))
         return tuple(sorted(tuple(sorted(group)) for group in groups))
 
+    @cached_property
+    def diffusing(self) -> tuple[int, ...]:
+        return tuple(sorted(i for group in self.diffusion_groups for i in group))
+
     def diffusivities(self, group: tuple[int, ...]) -> list[Expr]:
         return [self.species[i].diffusion[j] for i in group for j in group]
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,7 +67,8 @@ class Halo:
     """Fills the ghosts of `count` fields. Corners are left alone: all stencils are stars.
 
     `signs` gives each axis' rule at a wall: 1 mirrors, -1 mirrors about a level, and 0 holds the
-    level. An axis whose sign is None is skipped.
+    level. An axis whose sign is None is skipped. `relocate` maps the padding's indices to those of
+    fields that are stored another way.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Halo:
         signs: Sequence[float | None] | None = None,
         count: int = 1,
         depth: int | None = None,
+        relocate: Callable[[Indices], Indices] = np.asarray,
     ) -> None:
         block = padding.block
         self._timer = block.timer
@@ -89,10 +91,10 @@ class Halo:
             comm, n, start = block.axis_comms[axis], block.shape[axis], block.region[axis].start
             periodic = block.domain.boundary[axis] == "periodic"
             for side, ghosts in ((-1, np.arange(-depth, 0)), (1, np.arange(n, n + depth))):
-                incoming = padding.layers(axis, ghosts)
+                incoming = relocate(padding.layers(axis, ghosts))
                 neighbour = comm.rank + side
                 if comm.size > 1 and (periodic or 0 <= neighbour < comm.size):
-                    outgoing = padding.layers(axis, ghosts - side * depth)
+                    outgoing = relocate(padding.layers(axis, ghosts - side * depth))
                     send, receive = np.empty((2, count, incoming.size))
                     link = _Link(
                         comm, neighbour % comm.size, side, outgoing, incoming, send, receive
@@ -101,16 +103,11 @@ class Halo:
                     continue
                 inside, bounces = images(block.domain, axis, ghosts + start)
                 targets.append(incoming)
-                sources.append(padding.layers(axis, inside - start))
+                sources.append(relocate(padding.layers(axis, inside - start)))
                 weights.append(np.repeat(float(sign) ** bounces, incoming.size // depth))
         none = [np.empty(0, np.int64)]
         self._walls = [np.concatenate(none + part) for part in (targets, sources)]
         self._walls.append(np.concatenate([np.empty(0), *weights]))
-
-    def clear(self, fields: Sequence[Array]) -> None:
-        for field in fields:
-            for ghosts in (self._walls[0], *(link.incoming for link in self._links)):
-                field[ghosts] = 0.0
 
     def start(self, fields: Sequence[Array]) -> None:
         if not self._links:

@@ -21,13 +21,14 @@ def zeros(shape: int | tuple[int, ...]) -> Array:
 
 
 @functools.cache
-def _sum_of_products(terms: int, arrays_per_term: int) -> Kernel:
-    factors = [[f"a{i}_{j}" for j in range(arrays_per_term)] for i in range(terms)]
-    arguments = ", ".join(f"s{i}, {', '.join(names)}" for i, names in enumerate(factors))
-    total = " + ".join(f"s{i} * {'[k] * '.join(names)}[k]" for i, names in enumerate(factors))
+def _sum(term: str, count: int, start: str = "") -> Kernel:
+    """out = `start` + `count` terms, in which s is a weight, and a and b are arrays."""
+    names = [name for name in "sab" if f"{name}#" in term]
+    arguments = [f"{name}{i}" for i in range(count) for name in names]
+    total = " + ".join(term.replace("#", str(i)) for i in range(count))
     source = (
-        f"@compiled\ndef kernel(out, {arguments}):\n"
-        f"    for k in range(out.size):\n        out[k] = {total}\n"
+        f"@compiled\ndef kernel(out, {'base, kept, ' * bool(start)}{', '.join(arguments)}):\n"
+        f"    for k in range(out.size):\n        out[k] = {start}({total})\n"
     )
     return cache.load(source).kernel
 
@@ -35,12 +36,23 @@ def _sum_of_products(terms: int, arrays_per_term: int) -> Kernel:
 def combine(out: Array, terms: Sequence[tuple[float, Array]]) -> None:
     """out = Σ weight·array. `out` may be one of the arrays: each entry is read, then written."""
     arguments = [item for weight, array in terms for item in (float(weight), array.reshape(-1))]
-    _sum_of_products(len(terms), 1)(out.reshape(-1), *arguments)
+    _sum("s# * a#[k]", len(terms))(out.reshape(-1), *arguments)
 
 
 def combine_products(out: Array, terms: Sequence[tuple[float, Array, Array]]) -> None:
     """out = Σ weight·a·b, for flat arrays. `out` may be one of them."""
-    _sum_of_products(len(terms), 2)(out, *[item for term in terms for item in term])
+    _sum("s# * a#[k] * b#[k]", len(terms))(out, *[item for term in terms for item in term])
+
+
+def combine_changes(
+    out: Array, base: Array, kept: float, terms: Sequence[tuple[float, Array]]
+) -> None:
+    """out = kept·base + Σ weight·(array - base), for flat arrays. `out` may be one of them.
+
+    Subtracting first keeps a value that nothing changes exactly as it is.
+    """
+    kernel = _sum("s# * (a#[k] - base[k])", len(terms), "kept * base[k] + ")
+    kernel(out, base, kept, *[item for term in terms for item in term])
 
 
 @compiled
@@ -62,14 +74,6 @@ def signed_peaks(fields: Sequence[Array] | Array) -> Array:
     for row in range(len(fields)):
         _extremes(fields[row], result, row)
     return result
-
-
-@compiled
-def difference_quotient(field: Array, base: Array, step: float) -> None:
-    """field = (field - base)/step. Subtracting first keeps an unchanged value's slope at 0."""
-    inverse = 1.0 / step
-    for k in range(field.size):
-        field[k] = (field[k] - base[k]) * inverse
 
 
 @compiled

@@ -50,8 +50,10 @@ def row_loop_source(
     extra_arguments: list[str],
     body: list[str],
     row: str = "count",
+    before: Sequence[str] = (),
+    after: Sequence[str] = (),
 ) -> str:
-    """Source of `kernel`, which calls `body` for each column of each row.
+    """Source of `kernel`, which runs `body` for each column of a row, between `before` and `after`.
 
     `views` names slices of the row; they become separate arguments, known not to overlap.
     """
@@ -66,8 +68,8 @@ def row_loop_source(
     }
     outer = ["u", "t", "starts", *extra_arguments, "p", *axes, "columns", *fields]
     return (
-        f"@compiled\ndef row({', '.join(passed)}):\n"
-        f"    for k in range(columns.size):\n{indented(body, 2)}\n\n"
+        f"@compiled\ndef row({', '.join(passed)}):\n{indented(before, 1)}"
+        f"    for k in range(columns.size):\n{indented(body, 2)}{indented(after, 1)}\n\n"
         f"@compiled\ndef kernel({', '.join(outer)}):\n"
         f"    n = columns.size\n"
         f"    for count in range(starts.size):\n"
@@ -78,22 +80,47 @@ def row_loop_source(
 
 class Pointwise:
     def __init__(
-        self, expressions: Sequence[Expr], inputs: Inputs, output_rows: Indices | None = None
+        self,
+        expressions: Sequence[Expr],
+        inputs: Inputs,
+        output_rows: Indices | None = None,
+        measured: bool = False,
     ) -> None:
-        """`output_rows` gives where each row starts in the outputs, if those have ghost cells."""
+        """`output_rows` gives where each row starts in the outputs, if those have ghost cells.
+
+        If `measured`, a call leaves each output's largest magnitude in `peaks`.
+        """
         fields = inputs.fields_in(expressions)
         species = sym.indices(expressions, "u")
         printer = Printer({**inputs.names(fields), **{sym.species(i): f"u{i}[k]" for i in species}})
-        outputs = [f"out{i}" for i in range(len(expressions))]
-        stores = [f"{o}[k] = {printer.name(e)}" for o, e in zip(outputs, expressions, strict=True)]
+        values = [printer.name(expression) for expression in expressions]
+        outputs = [f"out{i}" for i in range(len(values))]
+        body = printer.lines + [f"out{i}[k] = {value}" for i, value in enumerate(values)]
         views = {
             **{f"u{i}": f"u[{i}, r * n:]" for i in species},
             **{out: f"{out}[starts[r]:]" for out in outputs},
+            "tops": "tops",
         }
-        source = row_loop_source(inputs, len(fields), views, outputs, printer.lines + stores)
+        self.peaks = np.zeros(len(values) * measured)
+        tops = range(self.peaks.size)
+        source = row_loop_source(
+            inputs,
+            len(fields),
+            views,
+            [*outputs, "tops"],
+            body + [f"top{i} = max(top{i}, magnitude_bits({values[i]}))" for i in tops],
+            before=[f"top{i} = tops[{i}]" for i in tops],
+            after=[f"tops[{i}] = top{i}" for i in tops],
+        )
         self._kernel = cache.load(source).kernel
         self._rows = inputs.row_starts if output_rows is None else output_rows
-        self._inputs = (inputs.parameters, *inputs.coordinates, *(inputs.fields[k] for k in fields))
+        self._inputs = (
+            self.peaks.view(np.int64),
+            inputs.parameters,
+            *inputs.coordinates,
+            *(inputs.fields[key] for key in fields),
+        )
 
     def __call__(self, u: Array, t: float, outputs: Sequence[Array] | Array) -> None:
+        self.peaks.fill(0.0)
         self._kernel(u, t, self._rows, *outputs, *self._inputs)

@@ -1,6 +1,6 @@
 """SymPy expressions as straight-line source for the inside of a loop."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import sympy
 from sympy import Expr
@@ -70,5 +70,5 @@ class Printer:
         return _TEMPLATES[expression.func].format(*map(self.name, expression.args))
 
 
-def indented(lines: list[str], depth: int) -> str:
+def indented(lines: Sequence[str], depth: int) -> str:
     return "".join(f"{'    ' * depth}{line}\n" for line in lines)

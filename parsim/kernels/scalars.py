@@ -1,8 +1,10 @@
 """Scalar helpers. This text heads every generated module, so a change here renews the cache."""
 
 import math  # noqa: F401  (generated code calls it)
+from typing import Any
 
 import numba
+import numpy as np
 
 from parsim.kernels.cache import compiled  # noqa: F401
 
@@ -44,3 +46,15 @@ def power(base: float, exponent: float) -> float:
 @inlined
 def flushed(a: float) -> float:
     return 0.0 if abs(a) < NEGLIGIBLE else a
+
+
+@inlined
+def at(field: np.ndarray, index: int) -> Any:
+    # Unsigned, or Numba's test for negative indices turns a loop's loads into gathers.
+    return field[np.uint64(index)]
+
+
+@inlined
+def magnitude_bits(a: float) -> np.int64:
+    """In the order of |a|, with NaN on top. A maximum of integers vectorises; one of floats not."""
+    return np.float64(abs(a)).view(np.int64)

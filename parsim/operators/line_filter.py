@@ -3,6 +3,8 @@
 That costs less than transforming the axis and back, and needs a halo in place of transposes.
 """
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 
@@ -11,56 +13,77 @@ from parsim.grid.block import Block
 from parsim.grid.halo import images
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
+from parsim.kernels.lanes import LANES, load, prefetch, store
 from parsim.kernels.pointwise import Indices
+from parsim.kernels.scalars import at, inlined
 from parsim.operators.kernel_weights import TAPS_AT_ONCE
 
-_PANEL = 64
+_PANEL = 8 * LANES
+_ROWS_AT_ONCE = 4
+_ROWS_AHEAD = 8
+_RING = 128  # a power of two, above the rows that the longest direct sum spans
 _TAG = 5
 
 
-@compiled
-def _sum_taps(window: Array, weights: Array, sign: float, out: Array, next_out: Array) -> None:
-    """out = Σ_p weights[p]·(the row p before the window's middle + sign·the row p after it).
+@inlined
+def _taps(ring: Array, middle: int, p: int, weights: Array, column: int, odd: bool) -> Any:
+    """Σ weights[q]·(the row q before `middle` ± the row q after it), for some q from p on."""
+    total = 0.0 * load(weights, column)
+    for q in range(TAPS_AT_ONCE):
+        before = load(ring, (middle - p - q) % _RING * _PANEL + column)
+        after = load(ring, (middle + p + q) % _RING * _PANEL + column)
+        term = load(weights, (p + q) * _PANEL + column) * (
+            before - after if odd else before + after
+        )
+        total = total + term if q else term
+    return total
 
-    The next row is summed along with it, since the two share most of their loads.
-    """
-    reach = weights.size // _PANEL - 1
-    middle = window[reach * _PANEL :]
-    next_middle = middle[_PANEL:]
-    for j in range(out.size):
-        out[j], next_out[j] = weights[j] * middle[j], weights[j] * next_middle[j]
-    down = np.uint64(_PANEL)
-    for p in range(1, reach + 1, TAPS_AT_ONCE):
-        w, after = weights[p * _PANEL :], middle[p * _PANEL :]
-        before = window[(reach - p - TAPS_AT_ONCE + 1) * _PANEL :]
-        for j in range(out.size):
-            total, next_total = out[j], next_out[j]
-            for q in range(TAPS_AT_ONCE):
-                # Unsigned, or Numba's test for negative indices turns the loads into gathers.
-                k = np.uint64(j + q * _PANEL)
-                m = np.uint64(j + (TAPS_AT_ONCE - 1 - q) * _PANEL)
-                total += w[k] * (before[m] + sign * after[k])
-                next_total += w[k] * (before[m + down] + sign * after[k + down])
-            out[j], next_out[j] = total, next_total
+
+@inlined
+def _sum_rows(ring: Array, i: int, weights: Array, column: int, odd: bool) -> Any:
+    """The sums about four adjacent rows, which share most of their loads."""
+    own = load(weights, column)
+    a = own * load(ring, i % _RING * _PANEL + column)
+    b = own * load(ring, (i + 1) % _RING * _PANEL + column)
+    c = own * load(ring, (i + 2) % _RING * _PANEL + column)
+    d = own * load(ring, (i + 3) % _RING * _PANEL + column)
+    for p in range(1, weights.size // _PANEL, TAPS_AT_ONCE):
+        a = a + _taps(ring, i, p, weights, column, odd)
+        b = b + _taps(ring, i + 1, p, weights, column, odd)
+        c = c + _taps(ring, i + 2, p, weights, column, odd)
+        d = d + _taps(ring, i + 3, p, weights, column, odd)
+    return a, b, c, d
 
 
 @compiled
 def _filter(
-    lines: Array, sources: Indices, weights: Array, sign: float, out: Array, work: Array
+    lines: Array, sources: Indices, weights: Array, odd: bool, out: Array, ring: Array, spill: Array
 ) -> None:
-    """Each panel of columns is copied to `work` first, so the sums run in the fastest cache."""
-    for panel in range(weights.shape[0]):
-        first = panel * _PANEL
-        width = min(_PANEL, out.shape[1] - first)
-        for i in range(sources.size):
-            given, copy = lines[sources[i], first:], work[i * _PANEL :]
-            for j in range(width):
-                copy[j] = given[j]
-        for i in range(0, out.shape[0], 2):
-            below = out[i + 1, first:] if i + 1 < out.shape[0] else work[-_PANEL:]
-            _sum_taps(
-                work[i * _PANEL :], weights[panel], sign, out[i, first : first + width], below
-            )
+    """Each panel of columns passes through a ring of rows, so the sums run in the fastest cache."""
+    (rows, columns), reach = out.shape, weights.shape[1] // _PANEL - 1
+    for panel in range(len(weights)):
+        first, w = panel * _PANEL, weights[panel]
+        width = min(_PANEL, columns - first)
+        for i in range(-2 * reach, rows, _ROWS_AT_ONCE):
+            for j in range(i + 2 * reach, min(i + 2 * reach + _ROWS_AT_ONCE, sources.size)):
+                for k in range(0, width, LANES):
+                    row = load(lines, at(sources, j) * columns + first + k)
+                    store(ring, j % _RING * _PANEL + k, row)
+            for k in range(0, width if i >= 0 else 0, LANES):
+                if odd:
+                    sums = _sum_rows(ring, i + reach, w, k, True)
+                else:
+                    sums = _sum_rows(ring, i + reach, w, k, False)
+                for j in range(_ROWS_AT_ONCE):
+                    place = (i + j) * columns + first + k
+                    prefetch(lines, place + (reach + _ROWS_AHEAD) * columns)
+                    prefetch(out, place + _ROWS_AHEAD * columns)
+                    if i + j < rows and k + LANES <= width:
+                        store(out, place, sums[j])
+                    elif i + j < rows:
+                        store(spill, 0, sums[j])
+                        for lane in range(width - k):
+                            out[i + j, first + k + lane] = spill[lane]
 
 
 class LineFilter:
@@ -72,7 +95,7 @@ class LineFilter:
         self._columns = int(np.prod(shape[1:]))
         # The rank's own rows, then those from the rank below, then those from the rank above.
         size = (rows + 2 * reach) * self._columns
-        self._lines = block.scratch(("lines", size), size).reshape(-1, self._columns)
+        self._lines = block.scratch(("lines", size), size + LANES)[:size].reshape(-1, self._columns)
         self.spectrum = self._lines[:rows].reshape(-1)
         start, comm = block.region[0].start, self._comm
         periodic = block.domain.boundary[0] == "periodic"
@@ -83,9 +106,7 @@ class LineFilter:
                 self._sources[ghosts] = np.arange(slot, slot + reach)
                 outgoing, incoming = self._lines[:rows][ghosts], self._lines[slot : slot + reach]
                 self._links.append(((comm.rank + side) % comm.size, side, outgoing, incoming))
-        self._work = arrays.zeros(
-            (self._sources.size + 2) * _PANEL
-        )  # two spare, for an odd last row
+        self._work = arrays.zeros(_RING * _PANEL), np.zeros(LANES)
 
     def arrange(self, weights: Array) -> Array:
         """From [distance, column] to [panel, distance and column], padded with zeros."""
@@ -105,4 +126,4 @@ class LineFilter:
 
     def apply(self, weights: Array, odd: bool, out: Array) -> None:
         lines = out.reshape(self._rows, self._columns)
-        _filter(self._lines, self._sources, weights, -1.0 if odd else 1.0, lines, self._work)
+        _filter(self._lines, self._sources, weights, odd, lines, *self._work)

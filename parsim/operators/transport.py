@@ -8,11 +8,10 @@ from parsim.grid.halo import Halo, Padding, wall_signs
 from parsim.grid.landscape import Landscape
 from parsim.grid.partition import WENO_REACH
 from parsim.kernels import arrays
+from parsim.kernels.lanes import LANES
 from parsim.kernels.pointwise import Pointwise
-from parsim.kernels.scalars import NEGLIGIBLE
-from parsim.operators import weno
-from parsim.operators.faces import Faces
 from parsim.operators.speeds import transport_fields, wave_speeds
+from parsim.operators.sweep import Sweep
 
 # A field that dips below this share of its peak is signed by nature, and is not limited.
 SIGNED = 1e-4
@@ -31,11 +30,13 @@ class Transport:
             i: [keys.index((a, case.species[i].velocity[a])) for a in axes] for i in self._carried
         }
         self._speed_rows = {i: [keys.index((a, bounds[a][i])) for a in axes] for i in self._carried}
-        self._fields = arrays.zeros((len(keys), padding.size))
+        self._density, *self._fields = (
+            arrays.zeros(padding.size + LANES) for _ in range(1 + len(keys))
+        )
         expressions = [landscape.where_inside(expression) for _, expression in keys]
-        self._kernel = Pointwise(expressions, landscape.inputs, padding.row_starts)
+        self._kernel = Pointwise(expressions, landscape.inputs, padding.row_starts, measured=True)
         self._steady = not any(map(sym.varies_in_time, expressions))
-        self._field_peaks: Array | None = None
+        self._stale = True
         self._velocity_halos = []
         for axis in axes:
             rows = sorted({rows[axis] for rows in self._velocity_rows.values()})
@@ -44,11 +45,8 @@ class Transport:
             halo = Halo(padding, [sign if a == axis else None for a in axes], len(rows))
             self._velocity_halos.append((halo, [self._fields[row] for row in rows]))
         self._density_halo = Halo(padding, wall_signs(domain, absorbing=0.0))
-        self._share_halo = Halo(padding, wall_signs(domain, absorbing=0.0), depth=1)
-        self._density, self._share = arrays.zeros((2, padding.size))
-        self._flux = arrays.zeros((domain.ndim, padding.size))
-        self._faces = [Faces(landscape, padding, axis) for axis in axes]
-        self._geometry = padding.row_starts, np.array(padding.strides), 1 / np.array(domain.spacing)
+        self._sweep = Sweep(landscape, padding)
+        self._inverse_spacing = 1 / np.array(domain.spacing)
         self.courant_rate = 0.0  # the largest Σ speed/spacing since it was last reset
         self.fastest = self._carried[0]
 
@@ -66,47 +64,26 @@ class Transport:
             level = self._case.species[i].boundary_value
             peak = max(peak, abs(level))
             speed = np.maximum(speeds[self._speed_rows[i]], self._case.method.splitting_speed)
-            courant_rate = float(speed @ self._geometry[2])
+            courant_rate = float(speed @ self._inverse_spacing)
             if courant_rate > self.courant_rate:
                 self.courant_rate, self.fastest = courant_rate, i
             padding.load(u[i], self._density)
             self._density_halo.exchange([self._density], [level])
-            for axis, row in enumerate(self._velocity_rows[i]):
-                self._fill_flux(axis, self._fields[row], speed[axis], peak)
-            if self._limited[i]:
-                weno.outflow_shares(
-                    u[i], rate[i], self._flux, self._share, *self._geometry, self._dt
-                )
-                self._share_halo.exchange([self._share], [1.0])
-            else:
-                self._share.fill(1.0)
-            weno.subtract_divergence(rate[i], self._flux, self._share, *self._geometry)
+            velocity = tuple(self._fields[row] for row in self._velocity_rows[i])
+            dt = self._dt if self._limited[i] else 0.0
+            self._sweep.subtract_from(rate[i], u[i], self._density, velocity, speed, peak, dt)
 
     def _measure(self, u: Array, t: float) -> tuple[Array, Array]:
         """Updates the velocities. Gives their largest magnitudes, and those of the densities."""
-        stale = self._field_peaks is None or not self._steady
-        if stale:
+        halos = self._velocity_halos if self._stale else []
+        if self._stale:
             self._kernel(u, t, self._fields)
-            # Ghosts still hold the last call's values, which must not count toward the speed.
-            for halo, fields in self._velocity_halos:
-                halo.clear(fields)
-            self._field_peaks = arrays.signed_peaks(self._fields).max(axis=1)
-            for halo, fields in self._velocity_halos:
-                halo.start(fields)
-        assert self._field_peaks is not None
+            self._stale = not self._steady
+        for halo, fields in halos:
+            halo.start(fields)
         densities = arrays.signed_peaks([u[i] for i in self._carried]).max(axis=1)
-        peaks = self._block.largest(np.concatenate([self._field_peaks, densities]))
-        for halo, fields in self._velocity_halos if stale else ():
+        speeds = np.fmin(self._kernel.peaks, np.inf)  # MPI's maximum could drop a NaN
+        peaks = self._block.largest(np.concatenate([speeds, densities]))
+        for halo, fields in halos:
             halo.finish(fields)
-        return peaks[: len(self._fields)], peaks[len(self._fields) :]
-
-    def _fill_flux(self, axis: int, velocity: Array, speed: float, peak: float) -> None:
-        flux, padding = self._flux[axis], self._padding
-        if speed < NEGLIGIBLE or peak < NEGLIGIBLE:
-            flux.fill(0.0)
-            return
-        stride = padding.strides[axis]
-        first = padding.row_starts[0] - stride
-        count = padding.row_starts[-1] + self._block.shape[-1] - first
-        weno.fluxes(self._density, velocity, flux, first, count, stride, speed, peak)
-        self._faces[axis].correct(flux, self._density, velocity, speed)
+        return peaks[: speeds.size], peaks[speeds.size :]

@@ -58,7 +58,7 @@ class RingingGuard:
         padding = Padding(block, 1)
         halo = Halo(padding, wall_signs(case.domain, absorbing=-1.0))
         padded, rough = np.zeros(padding.size), np.zeros(1)
-        for i in (i for group in case.diffusion_groups for i in group):
+        for i in case.diffusing:
             padding.load(state[i], padded)
             halo.exchange([padded], [case.species[i].boundary_value])
             for rows, _ in slabs(block.region):

@@ -48,6 +48,15 @@ class ImexTableau:
                 if abs(np.dot(weights, vector) - value) > 1e-13:
                     raise ValueError(f"the tableau fails a condition for order {order}")
 
+    def on_changes(self, row: Row) -> Row:
+        """From weights on h·K to weights on the implicit stages' changes from u."""
+        weights = list(row)
+        for p in reversed(range(len(row))):
+            weights[p] /= self.implicit[p][p]
+            for j in range(p):
+                weights[j] -= weights[p] * self.implicit[p][j]
+        return tuple(weights)
+
     @property
     def solution_stages(self) -> int:
         return 1 + max(p for p, weight in enumerate(self.weights) if weight)

@@ -40,6 +40,12 @@ class Solver:
     def solve(self, gamma: float, state: Array, guess: Array, density: bool = True) -> None:
         """Replaces the group's rows b of `state` by the solution of (I - γL)x = b."""
 
+    def step_from(self, known: Array, gamma: float, rate: Array) -> None:
+        """Replaces the group's rows N of `rate` by the solution of (I - γL)x = known + γN."""
+        for i in self.group:
+            arrays.combine(rate[i], [(1.0, known[i]), (gamma, rate[i])])
+        self.solve(gamma, rate, guess=known)
+
     def new_modes(self) -> Array:
         return arrays.zeros((len(self.group), int(np.prod(shape_of(self.region)))))
 

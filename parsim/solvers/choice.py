@@ -52,5 +52,5 @@ def make_solvers(landscape: Landscape, start: Array) -> list[Solver]:
             solvers.append(PetscSolver(landscape, group, start))
         else:
             solvers.append(TransformSolver(landscape, group))
-    still = set(range(len(case.species))).difference(*case.diffusion_groups)
-    return [*solvers, Solver(landscape, tuple(sorted(still)))] if still else solvers
+    still = tuple(i for i in range(len(case.species)) if i not in case.diffusing)
+    return [*solvers, Solver(landscape, still)] if still else solvers

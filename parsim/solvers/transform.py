@@ -54,26 +54,32 @@ class TransformSolver(Solver):
     def solve(self, gamma: float, state: Array, guess: Array, density: bool = True) -> None:
         with self.block.timer("solve"):
             self._shift(state, -density)
-            if self._lines:
-                field = state[self.group[0]]
-                modes = self._modes("spectrum") if self._transform.transposes else field
-                self._transform.forward(field, modes, consume=True)
-                self._lines.solve(gamma * self._matrix[0, 0], modes)
-                self._transform.inverse(modes, field, consume=True)
-            else:
-                self._solve_by_modes(gamma, state)
+            self._solve(gamma, state, None)
             self._shift(state, density)
 
-    def _solve_by_modes(self, gamma: float, state: Array) -> None:
+    def step_from(self, known: Array, gamma: float, rate: Array) -> None:
+        if any(self._levels):
+            return super().step_from(known, gamma, rate)
+        with self.block.timer("solve"):
+            return self._solve(gamma, rate, known)
+
+    def _solve(self, gamma: float, state: Array, known: Array | None) -> None:
+        """The right side is `state`, or known + γ·state."""
         transform, alone = self._transform, len(self.group) == 1
-        product = (
-            state[self.group[0]] if alone and not transform.transposes else self._modes("modes")
-        )
+        product = state[self.group[0]]
+        if transform.transposes or not alone:
+            product = self._modes("spectrum")
         spectra = (
-            [product] if alone else [self._modes(("member", a)) for a in range(len(self.group))]
+            [product] if alone else [self._modes(("member", i)) for i in range(len(self.group))]
         )
         for i, spectrum in zip(self.group, spectra, strict=True):
-            transform.forward(state[i], spectrum, consume=True)
+            transform.forward(
+                state[i], spectrum, True, None if known is None else (known[i], gamma)
+            )
+        if self._lines:
+            self._lines.solve(gamma * self._matrix[0, 0], product)
+            transform.inverse(product, state[self.group[0]], consume=True)
+            return
         for i, row in zip(self.group, self._resolvent(gamma), strict=True):
             arrays.combine_products(
                 product, [(1.0, c, s) for c, s in zip(row, spectra, strict=True)]

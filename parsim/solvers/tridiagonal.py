@@ -4,6 +4,8 @@ Elimination passes from rank to rank, a panel of columns at a time, so nothing i
 the arithmetic is the same on any rank count.
 """
 
+import math
+
 import numpy as np
 
 from parsim.case.model import Array
@@ -12,35 +14,58 @@ from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
 from parsim.kernels.scalars import flushed
 
-_WIDEST_PANEL = 512
+_WIDEST_PANEL = 2048
 _TAG = 7
 
 
 @compiled
 def _eliminate(
-    values: Array, first: int, shift: Array, rows: Array, spread: float, gains: Array, carry: Array
+    values: Array,
+    first: int,
+    shift: Array,
+    rows: Array,
+    spread: float,
+    settled: int,
+    inverses: Array,
+    carry: Array,
 ) -> None:
     """`carry` holds the row above: its pivot's excess over its coupling, and its value.
 
-    Tracking the excess means that nothing is ever subtracted, so stiff steps stay accurate.
+    Tracking the excess means that nothing is ever subtracted, so stiff steps stay accurate. The
+    pivots of row `settled` serve all later rows but the last, which has its own.
     """
-    excess, above = carry[0], carry[1]
-    for i in range(values.shape[0]):
+    excess, above, last = carry[0], carry[1], len(rows) - 1
+    for i in range(len(rows)):
         down, up, loss = spread * rows[i, 0], spread * rows[i, 1], spread * rows[i, 2]
-        row, gain, kept = values[i, first:], gains[i], rows[i, 3]
-        for j in range(shift.size):
+        row, kept, inverse = values[i, first:], rows[i, 3], inverses[min(i, settled + (i == last))]
+        for j in range(shift.size if i <= settled or i == last else 0):
             surplus = 1.0 + spread * shift[j] + loss + down * excess[j]
-            inverse = 1.0 / (surplus + up)
-            excess[j], gain[j] = surplus * inverse, up * inverse
-            row[j] = above[j] = flushed((kept * row[j] + down * above[j]) * inverse)
+            inverse[j] = 1.0 / (surplus + up)
+            excess[j] = surplus * inverse[j] if i < settled else excess[j]
+        for j in range(shift.size):
+            row[j] = above[j] = flushed((kept * row[j] + down * above[j]) * inverse[j])
 
 
 @compiled
-def _substitute(values: Array, first: int, gains: Array, below: Array) -> None:
-    for i in range(values.shape[0] - 1, -1, -1):
-        row, gain = values[i, first:], gains[i]
+def _substitute(
+    values: Array,
+    first: int,
+    rows: Array,
+    spread: float,
+    settled: int,
+    inverses: Array,
+    below: Array,
+) -> None:
+    for i in range(len(rows) - 1, -1, -1):
+        row, up, inverse = values[i, first:], spread * rows[i, 1], inverses[min(i, settled)]
         for j in range(below.size):
-            row[j] = below[j] = flushed(row[j] + gain[j] * below[j])
+            row[j] = below[j] = flushed(row[j] + up * inverse[j] * below[j])
+
+
+def _rows_to_settle(coupling: float) -> int:
+    """Pivots approach their limit geometrically; by this row they are within rounding of it."""
+    decay = 4 * math.asinh(0.5 / math.sqrt(max(coupling, 1e-300)))
+    return 2 + int(min(40 / max(decay, 1e-300), 2**62))
 
 
 class LineSolver:
@@ -62,13 +87,15 @@ class LineSolver:
                 rows[end, 2] += 2.0
         rows[:, :3] /= domain.spacing[0] ** 2
         self._rows = rows[block.region[0]]
-        count = max(-(-symbol.size // _WIDEST_PANEL), 3 + self._comm.size)
+        count = max(
+            -(-symbol.size // _WIDEST_PANEL), 3 + self._comm.size if self._comm.size > 1 else 1
+        )
         width = 32 * -(-symbol.size // (32 * count))
         firsts = range(0, symbol.size, width)
         self._panels = [(first, symbol[first : first + width]) for first in firsts]
         self._carries = [arrays.zeros((2, shift.size)) for _, shift in self._panels]
 
-    def _gains(self, first: int, width: int) -> Array:
+    def _inverses(self, first: int, width: int) -> Array:
         height = len(self._rows)
         return self._block.scratch("modes")[first * height :][: width * height].reshape(
             height, width
@@ -78,19 +105,21 @@ class LineSolver:
         comm, timer = self._comm, self._block.timer
         lines = values.reshape(len(self._rows), -1)
         is_first, is_last = comm.rank == 0, comm.rank == comm.size - 1
-        sends = []
+        domain, part = self._block.domain, self._block.region[0]
+        settled = max(_rows_to_settle(spread / domain.spacing[0] ** 2) - part.start, 0)
+        system, sends = (self._rows, spread, settled), []
         for (first, shift), carry in zip(self._panels, self._carries, strict=True):
-            # The last rank substitutes at once, so one panel's gains serve all and stay in cache.
-            gains = self._gains(0 if is_last else first, shift.size)
+            # The last rank substitutes at once, so one panel's pivots serve all and stay in cache.
+            inverses = self._inverses(0 if is_last else first, shift.size)
             if is_first:
                 carry.fill(0.0)
             else:
                 with timer("halo"):
                     comm.Recv(carry, comm.rank - 1, _TAG)
-            _eliminate(lines, first, shift, self._rows, spread, gains, carry)
+            _eliminate(lines, first, shift, *system, inverses, carry)
             if is_last:
                 carry[1] = 0.0
-                _substitute(lines, first, gains, carry[1])
+                _substitute(lines, first, *system, inverses, carry[1])
             if comm.size > 1:
                 message, to = (carry[1], comm.rank - 1) if is_last else (carry, comm.rank + 1)
                 sends.append(comm.Isend(message, to, _TAG))
@@ -100,9 +129,9 @@ class LineSolver:
             with timer("halo"):
                 sends[k].Wait()
                 comm.Recv(carry[1], comm.rank + 1, _TAG)
-            _substitute(lines, first, self._gains(first, shift.size), carry[1])
+            _substitute(lines, first, *system, self._inverses(first, shift.size), carry[1])
             if not is_first:
                 sends.append(comm.Isend(carry[1], comm.rank - 1, _TAG))
-        with timer("halo"):
-            for send in sends:
+        for send in sends:
+            with timer("halo"):
                 send.Wait()

@@ -1,0 +1,176 @@
+"""A complex FFT of eight lines at once, in place, by decimation in time.
+
+A slot of the work array holds one number of each line. A complex point takes two adjacent slots,
+and is handled as the pair of them.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parsim.case.model import Array
+from parsim.kernels.cache import compiled
+from parsim.kernels.lanes import LANES, load, prefetch, store
+from parsim.kernels.pointwise import Indices
+from parsim.kernels.scalars import inlined
+
+Pair = Any
+_HALF_ROOT2, _HALF_ROOT3 = math.sqrt(0.5), math.sqrt(0.75)
+_COS1, _COS2 = math.cos(0.4 * math.pi), math.cos(0.8 * math.pi)
+_SIN1, _SIN2 = math.sin(0.4 * math.pi), math.sin(0.8 * math.pi)
+
+
+def radices(points: int) -> list[int] | None:
+    """None if a prime above 5 divides `points`."""
+    found = []
+    for radix in (8, 4, 2, 5, 3):
+        while points % radix == 0:
+            found.append(radix)
+            points //= radix
+    return found if points == 1 else None
+
+
+class Plan:
+    """`inputs` and `outputs` say where in the work array each point goes, and where it ends up.
+
+    A row of `passes` holds a radix, the distance between a butterfly's points in the work array and
+    in points, and the place of its first twiddle.
+    """
+
+    def __init__(self, points: int) -> None:
+        order, places, step = np.zeros(1, np.int64), np.zeros(1, np.int64), 2 * LANES
+        passes, twiddles = [], np.empty(0)
+        for radix in radices(points) or ():
+            passes.append((radix, step, order.size, twiddles.size))
+            turns = np.outer(np.arange(order.size), np.arange(1, radix)) / (radix * order.size)
+            twiddles = np.append(twiddles, np.exp(-2j * np.pi * turns).view(float))
+            order = np.add.outer(np.arange(radix), radix * order).ravel()
+            places = np.add.outer(step * np.arange(radix), places).ravel()
+            step *= radix
+            if step % 256 == 0:  # points a power of two apart would compete for a few cache lines
+                step += 2 * LANES
+        self.inputs, self.outputs = places[np.argsort(order)], places
+        self.passes, self.twiddles = np.array(passes), twiddles
+
+
+@inlined
+def _dft2(a: Pair, b: Pair) -> tuple[Pair, Pair]:
+    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
+
+
+@inlined
+def _turned(a: Pair, b: Pair) -> tuple[Pair, Pair]:
+    """a - ib and a + ib."""
+    return (a[0] + b[1], a[1] - b[0]), (a[0] - b[1], a[1] + b[0])
+
+
+@inlined
+def _plus(a: Pair, weight: float, b: Pair) -> Pair:
+    return a[0] + weight * b[0], a[1] + weight * b[1]
+
+
+@inlined
+def _times(weight: float, a: Pair) -> Pair:
+    return weight * a[0], weight * a[1]
+
+
+@inlined
+def _dft3(x0: Pair, x1: Pair, x2: Pair) -> tuple[Pair, ...]:
+    even, odd = _dft2(x1, x2)
+    return (_plus(x0, 1.0, even), *_turned(_plus(x0, -0.5, even), _times(_HALF_ROOT3, odd)))
+
+
+@inlined
+def _dft4(x0: Pair, x1: Pair, x2: Pair, x3: Pair) -> tuple[Pair, ...]:
+    (a, b), (c, d) = _dft2(x0, x2), _dft2(x1, x3)
+    (y0, y2), (y1, y3) = _dft2(a, c), _turned(b, d)
+    return y0, y1, y2, y3
+
+
+@inlined
+def _dft5(x0: Pair, x1: Pair, x2: Pair, x3: Pair, x4: Pair) -> tuple[Pair, ...]:
+    (even1, odd1), (even2, odd2) = _dft2(x1, x4), _dft2(x2, x3)
+    y1, y4 = _turned(
+        _plus(_plus(x0, _COS1, even1), _COS2, even2), _plus(_times(_SIN1, odd1), _SIN2, odd2)
+    )
+    y2, y3 = _turned(
+        _plus(_plus(x0, _COS2, even1), _COS1, even2), _plus(_times(_SIN2, odd1), -_SIN1, odd2)
+    )
+    return _plus(_plus(x0, 1.0, even1), 1.0, even2), y1, y2, y3, y4
+
+
+@inlined
+def _dft8(even: tuple[Pair, ...], odd: tuple[Pair, ...]) -> tuple[Pair, ...]:
+    """From the transforms of its even and odd points."""
+    y0, y4 = _dft2(even[0], odd[0])
+    y1, y5 = _dft2(even[1], _times(_HALF_ROOT2, _turned(odd[1], odd[1])[0]))
+    y2, y6 = _turned(even[2], odd[2])
+    y3, y7 = _turned(even[3], _times(_HALF_ROOT2, _turned(odd[3], odd[3])[0]))
+    return y0, y1, y2, y3, y4, y5, y6, y7
+
+
+@inlined
+def _input(source: tuple[Array, int, int, Array, int, bool], q: int) -> Pair:
+    work, at, step, twiddles, first, twiddled = source
+    real, imaginary = load(work, at + q * step), load(work, at + q * step + LANES)
+    if q == 0 or not twiddled:
+        return real, imaginary
+    cos, sin = twiddles[np.uint64(first + 2 * q - 2)], twiddles[np.uint64(first + 2 * q - 1)]
+    return cos * real - sin * imaginary, cos * imaginary + sin * real
+
+
+@inlined
+def _output(work: Array, at: int, step: int, values: tuple[Pair, ...]) -> None:
+    for q in range(len(values)):
+        store(work, at + q * step, values[q][0])
+        store(work, at + q * step + LANES, values[q][1])
+
+
+@inlined
+def _pass(radix: int, twiddled: bool, row: Indices, arrays: tuple[Any, ...], fetched: int) -> int:
+    work, places, twiddles, upcoming = arrays
+    step, span, first_twiddle = row[1], row[2], row[3]
+    for block in range(0, places.size, radix * span):
+        for j in range(span):
+            for _ in range(
+                radix - radix // 4
+            ):  # at this pace, three passes fetch as much as they use
+                prefetch(upcoming, fetched)
+                fetched += LANES
+            at = places[np.uint64(block + j)]
+            x = work, at, step, twiddles, first_twiddle + 2 * (radix - 1) * j, twiddled
+            if radix == 8:
+                even = _dft4(_input(x, 0), _input(x, 2), _input(x, 4), _input(x, 6))
+                odd = _dft4(_input(x, 1), _input(x, 3), _input(x, 5), _input(x, 7))
+                _output(work, at, step, _dft8(even, odd))
+                continue
+            x0, x1 = _input(x, 0), _input(x, 1)
+            if radix == 5:
+                _output(work, at, step, _dft5(x0, x1, _input(x, 2), _input(x, 3), _input(x, 4)))
+            elif radix == 4:
+                _output(work, at, step, _dft4(x0, x1, _input(x, 2), _input(x, 3)))
+            elif radix == 3:
+                _output(work, at, step, _dft3(x0, x1, _input(x, 2)))
+            else:
+                _output(work, at, step, _dft2(x0, x1))
+    return fetched
+
+
+@compiled
+def transform(
+    work: Array, places: Indices, passes: Indices, twiddles: Array, upcoming: Array
+) -> None:
+    """`places` are the plan's outputs. Meanwhile, the start of `upcoming` is brought into cache."""
+    arrays, fetched = (work, places, twiddles, upcoming), 0
+    for k in range(len(passes)):
+        radix, row = passes[k, 0], passes[k]
+        # Constant arguments give the commonest passes loops of their own.
+        if radix == 8 and k == 0:
+            fetched = _pass(np.intp(8), np.bool_(False), row, arrays, fetched)
+        elif radix == 8:
+            fetched = _pass(np.intp(8), np.bool_(True), row, arrays, fetched)
+        elif radix == 5:
+            fetched = _pass(np.intp(5), np.bool_(True), row, arrays, fetched)
+        else:
+            fetched = _pass(radix, np.bool_(True), row, arrays, fetched)

@@ -1,0 +1,113 @@
+"""Eight numbers as one value in Numba, for loops that LLVM cannot vectorise by itself.
+
+LLVM splits such a value into whatever registers the processor has. Indices are not checked.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT = ir.IntType(32)
+
+
+class _Lanes(types.Type):
+    pass
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_LANES = _Lanes("lanes")
+
+
+def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, LANES), picks))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """array.flat[index : index + LANES]"""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES(array, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return types.void(array, types.intp, _LANES), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Asks for a cache line ahead of its use. The index may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, into L2, as data
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
+def transposed(typing: Any, rows: Any) -> Any:
+    """The columns of a square given as a tuple of its rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        square = cgutils.unpack_tuple(builder, arguments[0])
+        for bit in (1, 2, 4):  # each round trades one bit of the row index for one of the column's
+            low = [LANES + (k ^ bit) if k & bit else k for k in range(LANES)]
+            high = [LANES + k if k & bit else k ^ bit for k in range(LANES)]
+            square = [
+                _shuffle(builder, square[i & ~bit], square[i | bit], high if i & bit else low)
+                for i in range(LANES)
+            ]
+        return context.make_tuple(builder, signature.return_type, square)
+
+    return rows(rows), emit
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """An arithmetic operator for lanes, or for a float and lanes."""
+
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            left, right = arguments
+            if a != _LANES:
+                first = builder.insert_element(_VECTOR(ir.Undefined), left, _INT(0))
+                left = _shuffle(builder, first, first, [0] * LANES)
+            return getattr(builder, instruction)(left, right, flags=("contract",))
+
+        return _LANES(a, b), emit
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
+        return (lambda a, b: apply(a, b)) if b == _LANES and a in (_LANES, types.float64) else None
+
+    overload(operation, jit_options={"forceinline": True})(choose)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

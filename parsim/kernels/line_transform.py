@@ -1,0 +1,212 @@
+"""Cosine, sine and Hartley transforms of many lines, each through a complex FFT of half its length.
+
+A line is reordered and paired into complex points (Makhoul, 1980). Four modes then follow from FFT
+points k and -k by one 4 x 4 matrix, which holds all the twiddles. So the bases differ only in their
+tables. Lines never mix, so a result does not depend on which lines a rank holds.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parsim.case.model import Array
+from parsim.kernels import arrays, butterflies
+from parsim.kernels.cache import compiled
+from parsim.kernels.lanes import LANES, load, prefetch, store, transposed
+from parsim.kernels.pointwise import Indices
+from parsim.kernels.scalars import at, inlined
+
+_PANEL_GROUPS = 8
+_ROWS_AHEAD = 16
+_NOTHING = np.empty(0)
+
+
+class _Tables(NamedTuple):
+    """Entry j of a line is weighted and put in its slot; results are taken out likewise."""
+
+    in_slots: Indices
+    in_weights: Array
+    out_slots: Indices
+    out_weights: Array
+    pairs: Indices
+    mixing: Array
+    places: Indices
+    passes: Indices
+    twiddles: Array
+    back: bool
+
+
+def handles(n: int) -> bool:
+    return n >= LANES and n % 2 == 0 and butterflies.radices(n // 2) is not None
+
+
+def _mixing(factors: np.ndarray, pairs: Indices) -> Array:
+    """From the parts of points k and -k to modes k, k + n/2, -k and -k + n/2, for each pair.
+
+    Mode q is the real part of factors[q] times the line's Fourier coefficient q.
+    """
+    n = factors.size
+    modes = (pairs[:, :, None] + [0, n // 2]).reshape(-1, 4)
+    turn = 1j * np.exp(-2j * np.pi * modes / n)
+    own, other = factors[modes] * (1 - turn) / 2, factors[modes] * (1 + turn) / 2
+    matrices = np.stack([own.real, -own.imag, other.real, other.imag], axis=-1)
+    alone = pairs[:, 0] == pairs[:, 1]
+    matrices[alone, :, :2] += matrices[alone, :, 2:]
+    matrices[alone, :, 2:] = 0.0
+    matrices[:, 2:] = np.roll(matrices[:, 2:], 2, axis=-1)
+    return matrices
+
+
+@functools.cache
+def _tables(n: int, basis: str, back: bool, odd: bool) -> _Tables:
+    half, j = n // 2, np.arange(n)
+    plan = butterflies.Plan(half)
+    pairs = np.stack([j[: half // 2 + 1], -j[: half // 2 + 1] % half], axis=1)
+    modes, mode_signs, signs = j, np.ones(n), np.ones(n)
+    if basis == "hartley":
+        order, mixing = j.copy(), _mixing(np.full(n, 1 + 1j), pairs)
+        if odd:
+            modes, mode_signs = -j % n, -mode_signs
+    else:
+        order = np.where(j % 2, n - 1 - j // 2, j // 2)
+        mixing = _mixing(2 * np.exp(-0.5j * np.pi * j / n), pairs)
+        if odd or basis == "sine":  # a sine is a cosine from the other end, with alternate signs
+            modes, signs = (n - 1 - j + odd) % n, (-1.0) ** j
+            mode_signs[0] = not odd
+    if back:  # swapping real and imaginary parts, before and after, reverses the FFT
+        mixing = np.linalg.inv(mixing)[:, [1, 0, 3, 2]] / half
+        order ^= 1
+    line, spectrum = (plan.outputs, plan.inputs) if back else (plan.inputs, plan.outputs)
+    line_end = line[order // 2] + LANES * (order % 2), signs
+    mode_end = spectrum[modes % half] + LANES * (modes // half), mode_signs
+    ends = (*mode_end, *line_end) if back else (*line_end, *mode_end)
+    fft = plan.outputs, plan.passes, plan.twiddles
+    return _Tables(*ends, spectrum[pairs], np.ascontiguousarray(mixing), *fft, back)
+
+
+@compiled
+def _mix(work: Array, pairs: Indices, mixing: Array, target: Array) -> None:
+    for k in range(len(pairs)):
+        first, second, m = pairs[k, 0], pairs[k, 1], mixing[k]
+        a, b = load(work, first), load(work, first + LANES)
+        c, d = load(work, second), load(work, second + LANES)
+        for i, slot in enumerate((first, first + LANES, second, second + LANES)):
+            store(work, slot, m[i, 0] * a + m[i, 1] * b + m[i, 2] * c + m[i, 3] * d)
+            prefetch(target, LANES * (4 * k + i))
+
+
+@inlined
+def _transform(work: Array, tables: _Tables, upcoming: Array, target: Array) -> None:
+    """The next lines, and the place for these, are brought into cache during the arithmetic."""
+    if tables.back:
+        _mix(work, tables.pairs, tables.mixing, target)
+    butterflies.transform(work, tables.places, tables.passes, tables.twiddles, upcoming)
+    if not tables.back:
+        _mix(work, tables.pairs, tables.mixing, target)
+
+
+@inlined
+def _eight(given: Array, starts: Indices, j: int, scale: float, base: Array) -> tuple[Any, ...]:
+    def one(i: int) -> Any:
+        values = load(given, starts[i] + j)
+        return load(base, starts[i] + j) + scale * values if base.size else values
+
+    return one(0), one(1), one(2), one(3), one(4), one(5), one(6), one(7)
+
+
+@compiled
+def _read_rows(
+    given: Array, scale: float, base: Array, starts: Indices, tables: _Tables, work: Array
+) -> None:
+    slots, weights = tables.in_slots, tables.in_weights
+    for start in range(0, slots.size, LANES):
+        j = min(start, slots.size - LANES)
+        columns = transposed(_eight(given, starts, j, scale, base))
+        for i in range(LANES):
+            store(work, at(slots, j + i), at(weights, j + i) * columns[i])
+
+
+@compiled
+def _write_rows(out: Array, starts: Indices, slots: Indices, weights: Array, work: Array) -> None:
+    for start in range(0, slots.size, LANES):
+        j = min(start, slots.size - LANES)
+        rows = transposed(_eight(work, slots[j:], 0, 1.0, work[:0]))
+        for i in range(LANES):
+            store(out, starts[i] + j, load(weights, j) * rows[i])
+
+
+@compiled
+def _along_rows(
+    given: Array, out: Array, scale: float, base: Array, starts: Indices, work: Array, *fields: Any
+) -> None:
+    tables = _Tables(*fields)
+    n = tables.in_slots.size
+    for first in range(0, given.size, LANES * n):
+        for i in range(LANES):  # the last line fills the lanes that are left over
+            starts[i] = min(first + i * n, given.size - n)
+        _read_rows(given, scale, base, starts, tables, work)
+        following = first + LANES * n
+        _transform(work, tables, given[following:], base[following:] if base.size else out[first:])
+        _write_rows(out, starts, tables.out_slots, tables.out_weights, work)
+
+
+@compiled
+def _read_columns(
+    given: Array, inner: int, width: int, slots: Indices, weights: Array, work: Array
+) -> None:
+    whole, pitch = width // LANES, work.shape[1]
+    for j in range(slots.size):
+        for g in range(whole):
+            store(work, g * pitch + slots[j], weights[j] * load(given, j * inner + g * LANES))
+            prefetch(given, (j + _ROWS_AHEAD) * inner + g * LANES)
+        for lane in range(LANES if width % LANES else 0):
+            column = min(whole * LANES + lane, width - 1)
+            work[whole, slots[j] + lane] = weights[j] * given[j * inner + column]
+
+
+@compiled
+def _write_columns(
+    out: Array, inner: int, width: int, slots: Indices, weights: Array, work: Array
+) -> None:
+    whole, pitch = width // LANES, work.shape[1]
+    for j in range(slots.size):
+        for g in range(whole):
+            store(out, j * inner + g * LANES, weights[j] * load(work, g * pitch + slots[j]))
+        for lane in range(width % LANES):
+            out[j * inner + whole * LANES + lane] = weights[j] * work[whole, slots[j] + lane]
+
+
+@compiled
+def _along_columns(given: Array, out: Array, inner: int, work: Array, *fields: Any) -> None:
+    tables = _Tables(*fields)
+    for sheet in range(0, given.size, tables.in_slots.size * inner):
+        for first in range(sheet, sheet + inner, len(work) * LANES):
+            width = min(len(work) * LANES, sheet + inner - first)
+            _read_columns(given[first:], inner, width, tables.in_slots, tables.in_weights, work)
+            for g in range(-(-width // LANES)):
+                _transform(work[g], tables, work[min(g + 1, len(work) - 1)], work[g])
+            _write_columns(out[first:], inner, width, tables.out_slots, tables.out_weights, work)
+
+
+class LineTransform:
+    """Along the middle axis of flat arrays that stand for [any, n, inner], in place or not.
+
+    Going back along an `odd` axis, each basis function becomes minus its derivative by the phase.
+    """
+
+    def __init__(self, n: int, inner: int, basis: str, back: bool, odd: bool) -> None:
+        self._inner, self._tables = inner, _tables(n, basis, back, odd)
+        size = self._tables.places[-1] + 3 * LANES
+        self._work = arrays.zeros(size if inner == 1 else (_PANEL_GROUPS, size))
+        self._starts = np.zeros(LANES, np.int64)
+
+    def __call__(self, given: Array, out: Array) -> None:
+        if self._inner == 1:
+            self.of_sum(_NOTHING, 1.0, given, out)
+        else:
+            _along_columns(given, out, self._inner, self._work, *self._tables)
+
+    def of_sum(self, base: Array, scale: float, given: Array, out: Array) -> None:
+        """Transforms base + scale·given, without a pass to form it. For the last axis only."""
+        _along_rows(given, out, scale, base, self._starts, self._work, *self._tables)

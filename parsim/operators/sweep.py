@@ -1,0 +1,215 @@
+"""Fluxes, the positivity limiter and the divergence, in one sweep over a block's rows.
+
+A cell's share is the part of its outgoing fluxes that it can afford. Scaling each flux by the share
+of the cell it leaves conserves mass. Fluxes and shares go to a ring of a few layers, which stays in
+the cache. Only rows at the block's edges keep theirs, to be finished once the shares beyond arrive.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parsim.case.model import Array
+from parsim.grid.halo import Halo, Padding, images, wall_signs
+from parsim.grid.landscape import Landscape
+from parsim.kernels import arrays
+from parsim.kernels.cache import compiled
+from parsim.kernels.lanes import LANES
+from parsim.kernels.pointwise import Indices
+from parsim.kernels.scalars import at
+from parsim.operators import weno
+
+# A drained cell keeps this much, so that rounding cannot take it below zero.
+RESERVE = 1e-12
+_RING = 3
+_FIRST, _LOWER_WALL, _UPPER_WALL = 1, 2, 4
+_BELOW, _HERE, _ABOVE = 0, 1, 2
+
+
+class _Layout(NamedTuple):
+    starts: Indices  # of each row in the padded fields
+    places: Indices  # by row and axis: where the work arrays hold the row, and those beside it
+    marks: Indices  # by row and axis
+    at_edge: np.ndarray
+    strides: Indices
+    images: Indices  # the cells whose shares the ghosts at a row's two ends take; -1 for none
+    wall_factor: float
+    lag: int  # the rows in a layer: after so many more, all of a row's neighbours have their shares
+
+
+@compiled
+def _shares(
+    u: Array, rate: Array, flux: Array, places: Indices, weights: tuple, dt: float, share: Array
+) -> None:
+    """What each cell of a row can afford in an Euler step of dt, after its reaction."""
+    for k in range(u.size):
+        outflow = 0.0
+        for axis in range(len(weights)):
+            lower = at(flux[axis], places[axis, _BELOW] + k)
+            upper = at(flux[axis], places[axis, _HERE] + k)
+            outflow += dt * weights[axis] * (max(upper, 0.0) - min(lower, 0.0))
+        budget = (1 - RESERVE) * max(u[k] + dt * min(rate[k], 0.0), 0.0)
+        share[k] = budget / outflow if outflow > budget else 1.0
+
+
+@compiled
+def _subtract_divergence(
+    rate: Array, flux: Array, share: Array, places: Indices, weights: tuple
+) -> None:
+    for k in range(rate.size):
+        total, own = rate[k], at(share, places[0, _HERE] + k)
+        for axis in range(len(weights)):
+            below, above = places[axis, _BELOW] + k, places[axis, _ABOVE] + k
+            lower, upper = at(flux[axis], below), at(flux[axis], places[0, _HERE] + k)
+            leaving = max(upper, 0.0) * own + min(upper, 0.0) * at(share, above)
+            entering = max(lower, 0.0) * at(share, below) + min(lower, 0.0) * own
+            total -= weights[axis] * (leaving - entering)
+        rate[k] = total
+
+
+@compiled
+def _row_fluxes(
+    u: Array, v: Array, inside: Array, speed: float, peak: float, flux: Array, n: int, row: tuple
+) -> None:
+    """Through the upper faces of a row's cells along one axis, and lower ones where it is first."""
+    start, stride, places, marks, wall_factor = row
+    across = 1 if stride == 1 else n  # the faces that the row has on a wall
+    for side in range(_BELOW if marks & _FIRST else _HERE, _ABOVE):
+        count = -(-(n if side == _HERE else across) // LANES) * LANES  # no slow remainder loop
+        first, out = start + (side - _HERE) * stride, flux[places[side] : places[side] + count]
+        weno.fluxes(u, v, first, stride, speed, peak, out)
+        if inside.size:
+            weno.correct_at_coasts(u, v, inside, first, stride, speed, out)
+    below, here = places[_BELOW], places[_HERE]
+    for k in range(across if marks & _LOWER_WALL else 0):
+        flux[below + k] = wall_factor * flux[here + k]
+    for k in range(n - across if marks & _UPPER_WALL else n, n):
+        flux[here + k] = wall_factor * flux[below + k]
+
+
+@compiled
+def _sweep(
+    u: Array,
+    rate: Array,
+    padded: Array,
+    velocities: tuple,
+    inside: Array,
+    speeds: Array,
+    peak: float,
+    dt: float,
+    flux: Array,
+    share: Array,
+    weights: tuple,
+    *fields: Any,
+) -> None:
+    layout = _Layout(*fields)
+    rows, places = layout.starts.size, layout.places
+    n, lag = u.size // rows, layout.lag
+    for r in range(rows):
+        for axis in range(len(weights)):
+            row = (
+                layout.starts[r],
+                layout.strides[axis],
+                places[r, axis],
+                layout.marks[r, axis],
+                layout.wall_factor,
+            )
+            _row_fluxes(padded, velocities[axis], inside, speeds[axis], peak, flux[axis], n, row)
+        here, cells = places[r, 0, _HERE], slice(r * n, (r + 1) * n)
+        _shares(u[cells], rate[cells], flux, places[r], weights, dt, share[here:])
+        for ghost, image in ((-1, layout.images[0]), (n, layout.images[1])):
+            share[here + ghost] = share[here + image] if image >= 0 else 1.0
+        if r >= lag and not layout.at_edge[r - lag]:
+            done = rate[(r - lag) * n : (r - lag + 1) * n]
+            _subtract_divergence(done, flux, share, places[r - lag], weights)
+
+
+@compiled
+def _finish_edges(
+    rate: Array, flux: Array, share: Array, places: Indices, at_edge: np.ndarray, weights: tuple
+) -> None:
+    n = rate.size // at_edge.size
+    for r in range(at_edge.size):
+        if at_edge[r]:
+            _subtract_divergence(rate[r * n : (r + 1) * n], flux, share, places[r], weights)
+
+
+class Sweep:
+    """Padded fields need LANES spare entries at their end."""
+
+    def __init__(self, landscape: Landscape, padding: Padding) -> None:
+        block, domain = landscape.block, landscape.case.domain
+        self._weights = tuple(1 / h for h in domain.spacing)
+        self._inside = np.empty(0, bool)
+        if landscape.inside is not None:
+            self._inside = np.pad(padding.filled(landscape.inside) > 0, (0, LANES))
+        n, width, last = block.shape[-1], padding.width, domain.ndim - 1
+        slots, pitch = _slots(padding), LANES * (2 + (n + LANES - 1) // LANES)
+
+        def relocate(padded: Indices) -> Indices:
+            row, column = np.divmod(padded, padding.shape[-1])
+            return slots[row] * pitch + LANES + column - width
+
+        self._flux = arrays.zeros((domain.ndim, (slots.max() + 1) * pitch))
+        self._share = arrays.zeros(self._flux.shape[1])
+        signs = wall_signs(domain, absorbing=0.0)
+        self._halo = Halo(padding, [*signs[:-1], None], depth=1, relocate=relocate)
+        starts, strides = padding.row_starts, np.array(padding.strides)
+        position = np.indices((*block.shape[:-1], 1)).reshape(domain.ndim, -1).T
+        is_first, is_last = position == 0, position == np.subtract(block.shape, 1)
+        is_last[:, last] = True
+        closed = np.array(domain.boundary) == "zero-flux"
+        lower_walls = closed & [part.start == 0 for part in block.region]
+        upper_walls = closed & np.equal([part.stop for part in block.region], domain.shape)
+        self._layout = _Layout(
+            starts,
+            relocate(np.add.outer(starts, np.outer(strides, [-1, 0, 1]))),
+            is_first * (_FIRST + _LOWER_WALL * lower_walls) + is_last * _UPPER_WALL * upper_walls,
+            (is_first | is_last)[:, :last].any(axis=1),
+            strides,
+            np.where(signs[last], images(domain, last, np.array([-1, n]))[0], -1),
+            # A node on the wall owns half a cell, as the mirror image of its inner flux expresses.
+            -1.0 if domain.nodes else 0.0,
+            math.prod(block.shape[1:-1]) if last else 0,
+        )
+
+    def subtract_from(
+        self,
+        rate: Array,
+        u: Array,
+        padded: Array,
+        velocities: tuple[Array, ...],
+        speeds: Array,
+        peak: float,
+        dt: float,
+    ) -> None:
+        """Takes ∇·(u v) from `rate`. The limiter allows for a step of dt; 0 turns it off."""
+        layout, work = self._layout, (self._flux, self._share)
+        _sweep(
+            u,
+            rate,
+            padded,
+            velocities,
+            self._inside,
+            speeds,
+            peak,
+            dt,
+            *work,
+            self._weights,
+            *layout,
+        )
+        self._halo.exchange([self._share], [1.0])
+        _finish_edges(rate, *work, layout.places, layout.at_edge, self._weights)
+
+
+def _slots(padding: Padding) -> Indices:
+    """The row of the work arrays for each padded row. Those within a row of an edge's are kept."""
+    shape = padding.shape[:-1] or (1,)
+    position = np.indices(shape).reshape(len(shape), -1)
+    margin = np.minimum(position, np.subtract(shape, 1)[:, None] - position).min(axis=0)
+    kept = abs(margin - padding.width) <= 1
+    ring = _RING * math.prod(shape[1:])
+    slots = np.arange(margin.size) % ring
+    slots[kept] = ring + np.arange(kept.sum())
+    return slots
