@@ -51,7 +51,7 @@ class Domain:
     def lengths(self) -> tuple[float, ...]:
         return tuple(high - low for low, high in self.bounds)
 
-    @property
+    @cached_property
     def spacing(self) -> tuple[float, ...]:
         return tuple(length / n for length, n in zip(self.lengths, self.cells, strict=True))
 

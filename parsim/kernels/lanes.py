@@ -27,6 +27,7 @@ class _Model(models.PrimitiveModel):
 
 
 _LANES = _Lanes("lanes")
+Lanes = Any
 
 
 def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
@@ -88,22 +89,26 @@ def transposed(typing: Any, rows: Any) -> Any:
     return rows(rows), emit
 
 
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
 def _define(operation: Any, instruction: str) -> None:
-    """An arithmetic operator for lanes, or for a float and lanes."""
+    """An arithmetic operator for lanes, with lanes or with a float."""
 
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            left, right = arguments
-            if a != _LANES:
-                first = builder.insert_element(_VECTOR(ir.Undefined), left, _INT(0))
-                left = _shuffle(builder, first, first, [0] * LANES)
-            return getattr(builder, instruction)(left, right, flags=("contract",))
+            operands = [_spread(builder, value) for value in arguments]
+            return getattr(builder, instruction)(*operands, flags=("contract",))
 
         return _LANES(a, b), emit
 
     def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
-        return (lambda a, b: apply(a, b)) if b == _LANES and a in (_LANES, types.float64) else None
+        return (lambda a, b: apply(a, b)) if {a, b} - {types.float64} == {_LANES} else None
 
     overload(operation, jit_options={"forceinline": True})(choose)
 
@@ -111,3 +116,4 @@ def _define(operation: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -45,7 +45,7 @@ class Convolutions:
         ordered = sorted(wanted, key=lambda term: (len(term.args), str(term.args[1:])))
         self.fields = {term: arrays.zeros(block.size) for term in ordered}
         angles = [transform.angles(a) if a >= direct else None for a in range(case.domain.ndim)]
-        self._multipliers = {}
+        self._outputs = []
         for term in ordered:
             if (key := (reach, *term.args[1:])) not in shared:
                 values = kernel_weights.multiplier(case, term, angles)
@@ -54,7 +54,7 @@ class Convolutions:
                     if self._filter
                     else values.ravel()
                 )
-            self._multipliers[term] = shared[key]
+            self._outputs.append((self.fields[term], shared[key], kernel_weights.odd_axis(term)))
         if self._inside is not None:
             self._convolve(self._inside)
             self._coast = {term: field.copy() for term, field in self.fields.items()}
@@ -72,13 +72,12 @@ class Convolutions:
         transform.forward(field, spectrum)
         if self._filter:
             self._filter.exchange()
-        for term, out in self.fields.items():
+        for out, multiplier, odd_axis in self._outputs:
             product = block.scratch("modes")[: transform.size] if transform.transposes else out
-            odd_axis = kernel_weights.odd_axis(term)
             if self._filter:
-                self._filter.apply(self._multipliers[term], odd_axis == 0, product)
+                self._filter.apply(multiplier, odd_axis == 0, product)
             else:
-                arrays.combine_products(product, [(1.0, self._multipliers[term], spectrum)])
+                arrays.combine_products(product, [(1.0, multiplier, spectrum)])
             transform.inverse(product, out, consume=True, odd_axis=odd_axis)
 
     def update(self, field: Array) -> None:
@@ -94,7 +93,7 @@ class Convolutions:
             if term != average:
                 correction = (-1.0, self.fields[average], self._coast[term])
                 arrays.combine_products(out, [(1.0, out, self._inside), correction])
-            out *= self._coast[average]
+            arrays.combine_products(out, [(1.0, out, self._coast[average])])
 
 
 def _average_of(term: Expr) -> Expr:

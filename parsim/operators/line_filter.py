@@ -117,6 +117,8 @@ class LineFilter:
         return arranged.reshape(len(arranged), -1)
 
     def exchange(self) -> None:
+        if not self._links:
+            return
         with self._block.timer("halo"):
             requests = []
             for neighbour, side, outgoing, incoming in self._links:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 from sympy import Expr
 
 from parsim.case import symbols as sym
@@ -70,6 +69,5 @@ class Neighbourhoods:
         return values
 
     def update(self, u: Array, t: float) -> None:
-        with np.errstate(all="ignore"):
-            for operand in self._changing:
-                operand.update(u, t)
+        for operand in self._changing:
+            operand.update(u, t)

@@ -70,15 +70,16 @@ def _subtract_divergence(
 
 @compiled
 def _row_fluxes(
-    u: Array, v: Array, inside: Array, speed: float, peak: float, flux: Array, n: int, row: tuple
+    u: Array, v: Array, inside: Array, speed: float, peak: float, flux: Array, row: tuple
 ) -> None:
     """Through the upper faces of a row's cells along one axis, and lower ones where it is first."""
-    start, stride, places, marks, wall_factor = row
+    rate, start, stride, places, marks, wall_factor = row
+    n = rate.size
     across = 1 if stride == 1 else n  # the faces that the row has on a wall
     for side in range(_BELOW if marks & _FIRST else _HERE, _ABOVE):
-        count = -(-(n if side == _HERE else across) // LANES) * LANES  # no slow remainder loop
+        count = -(-(n if side == _HERE else across) // LANES) * LANES
         first, out = start + (side - _HERE) * stride, flux[places[side] : places[side] + count]
-        weno.fluxes(u, v, first, stride, speed, peak, out)
+        weno.fluxes(u, v, first, stride, speed, peak, out, rate)
         if inside.size:
             weno.correct_at_coasts(u, v, inside, first, stride, speed, out)
     below, here = places[_BELOW], places[_HERE]
@@ -90,12 +91,11 @@ def _row_fluxes(
 
 @compiled
 def _sweep(
-    u: Array,
     rate: Array,
-    padded: Array,
+    u: Array,
     velocities: tuple,
     inside: Array,
-    speeds: Array,
+    speeds: tuple,
     peak: float,
     dt: float,
     flux: Array,
@@ -105,19 +105,14 @@ def _sweep(
 ) -> None:
     layout = _Layout(*fields)
     rows, places = layout.starts.size, layout.places
-    n, lag = u.size // rows, layout.lag
+    n, lag = rate.size // rows, layout.lag
     for r in range(rows):
+        own, start, here = rate[r * n : (r + 1) * n], layout.starts[r], places[r, 0, _HERE]
         for axis in range(len(weights)):
-            row = (
-                layout.starts[r],
-                layout.strides[axis],
-                places[r, axis],
-                layout.marks[r, axis],
-                layout.wall_factor,
-            )
-            _row_fluxes(padded, velocities[axis], inside, speeds[axis], peak, flux[axis], n, row)
-        here, cells = places[r, 0, _HERE], slice(r * n, (r + 1) * n)
-        _shares(u[cells], rate[cells], flux, places[r], weights, dt, share[here:])
+            stride, marks = layout.strides[axis], layout.marks[r, axis]
+            row = own, start, stride, places[r, axis], marks, layout.wall_factor
+            _row_fluxes(u, velocities[axis], inside, speeds[axis], peak, flux[axis], row)
+        _shares(u[start : start + n], own, flux, places[r], weights, dt, share[here:])
         for ghost, image in ((-1, layout.images[0]), (n, layout.images[1])):
             share[here + ghost] = share[here + image] if image >= 0 else 1.0
         if r >= lag and not layout.at_edge[r - lag]:
@@ -175,30 +170,11 @@ class Sweep:
         )
 
     def subtract_from(
-        self,
-        rate: Array,
-        u: Array,
-        padded: Array,
-        velocities: tuple[Array, ...],
-        speeds: Array,
-        peak: float,
-        dt: float,
+        self, rate: Array, u: Array, v: tuple[Array, ...], speeds: tuple[float, ...], peak: float, dt: float
     ) -> None:
-        """Takes ∇·(u v) from `rate`. The limiter allows for a step of dt; 0 turns it off."""
+        """rate -= ∇·(u v), for padded u and v. The limiter allows for a step dt; 0 turns it off."""
         layout, work = self._layout, (self._flux, self._share)
-        _sweep(
-            u,
-            rate,
-            padded,
-            velocities,
-            self._inside,
-            speeds,
-            peak,
-            dt,
-            *work,
-            self._weights,
-            *layout,
-        )
+        _sweep(rate, u, v, self._inside, speeds, peak, dt, *work, self._weights, *layout)
         self._halo.exchange([self._share], [1.0])
         _finish_edges(rate, *work, layout.places, layout.at_edge, self._weights)
 

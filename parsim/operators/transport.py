@@ -1,5 +1,8 @@
 """The term -∇·(u v), for every species that has a velocity."""
 
+import math
+import operator
+
 import numpy as np
 
 from parsim.case import symbols as sym
@@ -46,44 +49,44 @@ class Transport:
             self._velocity_halos.append((halo, [self._fields[row] for row in rows]))
         self._density_halo = Halo(padding, wall_signs(domain, absorbing=0.0))
         self._sweep = Sweep(landscape, padding)
-        self._inverse_spacing = 1 / np.array(domain.spacing)
         self.courant_rate = 0.0  # the largest Σ speed/spacing since it was last reset
         self.fastest = self._carried[0]
 
     def begin_step(self, dt: float, peaks: Array) -> None:
         """`peaks` holds (-min, max) of each species."""
-        self._dt, self.courant_rate = dt, 0.0
-        wanted = self._case.method.positivity
-        self._limited = [wanted and dip <= SIGNED * top for dip, top in peaks]
+        self.courant_rate, wanted = 0.0, self._case.method.positivity
+        self._limiter_steps = [
+            dt if wanted and dip <= SIGNED * top else 0.0 for dip, top in peaks.tolist()
+        ]
 
     def add_to(self, rate: Array, u: Array, t: float) -> None:
         """`rate` holds the reactions on entry; the limiter allows for what they take."""
-        speeds, peaks = self._measure(u, t)
-        padding = self._padding
-        for i, peak in zip(self._carried, peaks, strict=True):
+        peaks, least = self._measure(u, t), self._case.method.splitting_speed
+        for i, peak in zip(self._carried, peaks[len(self._fields) :], strict=True):
             level = self._case.species[i].boundary_value
-            peak = max(peak, abs(level))
-            speed = np.maximum(speeds[self._speed_rows[i]], self._case.method.splitting_speed)
-            courant_rate = float(speed @ self._inverse_spacing)
+            speeds = tuple(max(peaks[row], least) for row in self._speed_rows[i])
+            courant_rate = sum(map(operator.truediv, speeds, self._case.domain.spacing))
             if courant_rate > self.courant_rate:
                 self.courant_rate, self.fastest = courant_rate, i
-            padding.load(u[i], self._density)
+            self._padding.load(u[i], self._density)
             self._density_halo.exchange([self._density], [level])
             velocity = tuple(self._fields[row] for row in self._velocity_rows[i])
-            dt = self._dt if self._limited[i] else 0.0
-            self._sweep.subtract_from(rate[i], u[i], self._density, velocity, speed, peak, dt)
+            self._sweep.subtract_from(
+                rate[i], self._density, velocity, speeds, max(peak, abs(level)), self._limiter_steps[i]
+            )
 
-    def _measure(self, u: Array, t: float) -> tuple[Array, Array]:
-        """Updates the velocities. Gives their largest magnitudes, and those of the densities."""
+    def _measure(self, u: Array, t: float) -> list[float]:
+        """Updates the velocities. Gives their largest magnitudes, then those of the densities."""
         halos = self._velocity_halos if self._stale else []
         if self._stale:
             self._kernel(u, t, self._fields)
             self._stale = not self._steady
         for halo, fields in halos:
             halo.start(fields)
-        densities = arrays.signed_peaks([u[i] for i in self._carried]).max(axis=1)
-        speeds = np.fmin(self._kernel.peaks, np.inf)  # MPI's maximum could drop a NaN
-        peaks = self._block.largest(np.concatenate([speeds, densities]))
+        densities = arrays.signed_peaks([u[i] for i in self._carried]).tolist()
+        # MPI's maximum could drop a NaN.
+        speeds = [peak if peak == peak else math.inf for peak in self._kernel.peaks.tolist()]
+        peaks = self._block.largest(np.array([*speeds, *map(max, densities)]))
         for halo, fields in halos:
             halo.finish(fields)
-        return peaks[: speeds.size], peaks[speeds.size :]
+        return peaks.tolist()

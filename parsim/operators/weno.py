@@ -6,44 +6,58 @@ one loop serves every axis in every dimension.
 
 from parsim.case.model import Array
 from parsim.kernels.cache import compiled
+from parsim.kernels.lanes import LANES, Lanes, load, prefetch, store
 from parsim.kernels.scalars import NEGLIGIBLE, at, inlined
 
 # Applies to fluxes scaled by their bound, so results do not depend on the units.
 EPSILON = 1e-6
+_AHEAD = 32 * LANES
 
 
 @inlined
-def _thrice_reconstructed(a: float, b: float, c: float, d: float, e: float) -> float:
+def _roughness(bend: Lanes, slope: Lanes) -> Lanes:
+    """(ε + smoothness)², times 16, which the weights do not notice."""
+    root = 4 * EPSILON + 13 / 3 * bend * bend + slope * slope
+    return root * root
+
+
+@inlined
+def _thrice_reconstructed(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> Lanes:
     """Three times the value at the face between c and d, for a flux moving from a toward e."""
     ab, bc, cd, de = b - a, c - b, d - c, e - d
     bend0, bend1, bend2 = bc - ab, cd - bc, de - cd
-    # Four times the usual smoothness, which the weights do not notice.
-    rough0 = (4 * EPSILON + 13 / 3 * bend0 * bend0 + (bend0 + 2 * bc) ** 2) ** 2
-    rough1 = (4 * EPSILON + 13 / 3 * bend1 * bend1 + (bc + cd) ** 2) ** 2
-    rough2 = (4 * EPSILON + 13 / 3 * bend2 * bend2 + (bend2 - 2 * cd) ** 2) ** 2
+    rough0 = _roughness(bend0, bend0 + 2.0 * bc)
+    rough1 = _roughness(bend1, bc + cd)
+    rough2 = _roughness(bend2, bend2 - 2.0 * cd)
     # The weights 1, 6, 3 over roughness, on a common denominator: one division in place of four.
     w0, w1, w2 = rough1 * rough2, rough0 * rough2, rough0 * rough1
     departures = w0 * (bend0 - bend1) + 1.5 * w2 * (bend1 - bend2)  # from the middle stencil
-    return 3 * c + (cd + 0.5 * bc) + departures / (w0 + 6 * w1 + 3 * w2)
+    return 3.0 * c + (cd + 0.5 * bc) + departures / (w0 + 6.0 * w1 + 3.0 * w2)
 
 
 @compiled
 def fluxes(
-    u: Array, v: Array, first: int, stride: int, speed: float, peak: float, flux: Array
+    u: Array, v: Array, first: int, stride: int, speed: float, peak: float, flux: Array, upcoming: Array
 ) -> None:
-    """Lax-Friedrichs splitting u·(v ± speed)/2, for the faces from `first` on."""
+    """Lax-Friedrichs splitting u·(v ± speed)/2, for a multiple of LANES faces from `first`.
+
+    Meanwhile, as much of `upcoming` is brought into the cache.
+    """
     if speed < NEGLIGIBLE or peak < NEGLIGIBLE:
         flux[:] = 0.0
         return
     a, b, scale = 0.5 / (speed * peak), 0.5 / peak, speed * peak / 3
-    for k in range(flux.size):
+    for k in range(0, flux.size, LANES):
         c = first + k
-        u0, v0 = at(u, c - 2 * stride), at(v, c - 2 * stride)
-        u1, v1 = at(u, c - stride), at(v, c - stride)
-        u2, v2 = at(u, c), at(v, c)
-        u3, v3 = at(u, c + stride), at(v, c + stride)
-        u4, v4 = at(u, c + 2 * stride), at(v, c + 2 * stride)
-        u5, v5 = at(u, c + 3 * stride), at(v, c + 3 * stride)
+        prefetch(u, c + 3 * stride + _AHEAD)
+        prefetch(v, c + 3 * stride + _AHEAD)
+        prefetch(upcoming, k)
+        u0, v0 = load(u, c - 2 * stride), load(v, c - 2 * stride)
+        u1, v1 = load(u, c - stride), load(v, c - stride)
+        u2, v2 = load(u, c), load(v, c)
+        u3, v3 = load(u, c + stride), load(v, c + stride)
+        u4, v4 = load(u, c + 2 * stride), load(v, c + 2 * stride)
+        u5, v5 = load(u, c + 3 * stride), load(v, c + 3 * stride)
         rightward = _thrice_reconstructed(
             u0 * (a * v0 + b),
             u1 * (a * v1 + b),
@@ -58,7 +72,7 @@ def fluxes(
             u2 * (a * v2 - b),
             u1 * (a * v1 - b),
         )
-        flux[k] = scale * (rightward + leftward)
+        store(flux, k, scale * (rightward + leftward))
 
 
 @compiled

@@ -28,7 +28,7 @@ class Integrator:
             error_share[list(solver.group)] = solver.noise
         # A solver's error in an empty region matters only if a reaction can amplify it.
         reacting = sym.indices([species.reaction for species in self.case.species], "u")
-        self._flushed_share = error_share * np.isin(np.arange(len(start)), reacting)
+        self._flushed_share = [float(share * (i in reacting)) for i, share in enumerate(error_share)]
         self.ringing = RingingGuard(system, error_share)
 
     def advance(self, target: float, most_steps: int) -> None:
@@ -50,9 +50,13 @@ class Integrator:
     def measure(self, state: Array) -> Array:
         return self.block.largest(arrays.signed_peaks(state))
 
+    def _floors(self) -> list[float]:
+        # Plain floats: on a small grid, NumPy's cost per call would be much of the step.
+        pairs = zip(self._flushed_share, self.peaks.tolist(), strict=True)
+        return [share * max(peaks) for share, peaks in pairs]
+
     def attempt(self, t: float, h: float) -> None:
-        floors = self._flushed_share * self.peaks.max(axis=1)
-        self.system.tendency.begin_step(self.u, h, self.steps, self.peaks, floors)
+        self.system.tendency.begin_step(self.u, h, self.steps, self.peaks, self._floors())
         self.stepper.step(self.u, t, h, self.trial)
         self.inspect()
 
@@ -60,7 +64,7 @@ class Integrator:
         self._trial_peaks = self.measure(self.trial)
 
     def is_finite(self) -> bool:
-        return bool(self._trial_peaks.max() < _BLOWN_UP)
+        return max(map(max, self._trial_peaks.tolist())) < _BLOWN_UP
 
     def courant_rate(self) -> float:
         transport = self.system.tendency.transport
@@ -71,11 +75,11 @@ class Integrator:
 
     def accept(self) -> None:
         self.u, self.trial, self.peaks = self.trial, self.u, self._trial_peaks
-        for field, peaks, share in zip(self.u, self.peaks, self._flushed_share, strict=True):
-            floor = max(NEGLIGIBLE, share * peaks.max())
-            if peaks.min() > -floor:
-                arrays.flush(field, floor)
-                peaks[abs(peaks) < floor] = 0.0
+        for i, (peaks, floor) in enumerate(zip(self.peaks.tolist(), self._floors(), strict=True)):
+            floor = max(NEGLIGIBLE, floor)
+            if min(peaks) > -floor:
+                arrays.flush(self.u[i], floor)
+                self.peaks[i] = [peak if abs(peak) >= floor else 0.0 for peak in peaks]
 
     def blow_up(self, time: float, remedy: str) -> RunError:
         names = self.case.names

@@ -4,6 +4,7 @@ Crank-Nicolson, inside "imex", flips the shortest waves and hardly damps them, a
 first order keeps densities positive at every step size.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -29,7 +30,7 @@ class RingingGuard:
     def __init__(self, system: System, error_share: Array) -> None:
         self._case = case = system.landscape.case
         self._landscape = system.landscape
-        self._allowed = np.maximum(_UNDERSHOOT, 10 * error_share)
+        self._allowed = np.maximum(_UNDERSHOOT, 10 * error_share).tolist()
         largest = max((solver.largest_diffusivity for solver in system.solvers), default=0.0)
         self.shortest_step = math.inf
         if largest and case.method.positivity and system.tendency.noise is None:
@@ -37,18 +38,20 @@ class RingingGuard:
                 largest * stiffness(case)
             )
         # Cross-diffusion and the wide stencil go negative of their own accord.
-        crossed = [
-            any(d != 0 for j, d in enumerate(s.diffusion) if j != i)
+        self._densities = [
+            case.method.laplacian_order == 2
+            and all(d == 0 for j, d in enumerate(s.diffusion) if j != i)
             for i, s in enumerate(case.species)
         ]
-        self._densities = ~np.array(crossed) & (case.method.laplacian_order == 2)
 
     def undershot(self, h: float, before: Array, after: Array) -> bool:
         if h <= self.shortest_step:
             return False
-        (dip, top), (new_dip, new_top) = before.T, after.T
-        allowed = 1.5 * np.maximum(dip, 0) + self._allowed * np.maximum(top, new_top)
-        return bool((self._densities & (dip <= NON_NEGATIVE * top) & (new_dip > allowed)).any())
+        species = zip(self._allowed, before.tolist(), after.tolist(), strict=True)
+        return any(
+            dip <= NON_NEGATIVE * top and new_dip > 1.5 * max(dip, 0) + share * max(top, new_top)
+            for share, (dip, top), (new_dip, new_top) in itertools.compress(species, self._densities)
+        )
 
     def is_rough(self, state: Array, peaks: Array) -> bool:
         """True if a diffusing species has a jump, inside or at an absorbing wall."""
