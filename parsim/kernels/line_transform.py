@@ -13,7 +13,7 @@ import numpy as np
 from parsim.case.model import Array
 from parsim.kernels import arrays, butterflies
 from parsim.kernels.cache import compiled
-from parsim.kernels.lanes import LANES, load, prefetch, store, transposed
+from parsim.kernels.lanes import LANES, Lanes, load, prefetch, store, transposed
 from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at, inlined
 
@@ -23,12 +23,12 @@ _NOTHING = np.empty(0)
 
 
 class _Tables(NamedTuple):
-    """Entry j of a line is weighted and put in its slot; results are taken out likewise."""
+    """Entry j of a line goes to its slot, times `in_flip` if j is odd; results leave likewise."""
 
     in_slots: Indices
-    in_weights: Array
+    in_flip: float
     out_slots: Indices
-    out_weights: Array
+    out_flip: float
     pairs: Indices
     mixing: Array
     places: Indices
@@ -63,23 +63,23 @@ def _tables(n: int, basis: str, back: bool, odd: bool) -> _Tables:
     half, j = n // 2, np.arange(n)
     plan = butterflies.Plan(half)
     pairs = np.stack([j[: half // 2 + 1], -j[: half // 2 + 1] % half], axis=1)
-    modes, mode_signs, signs = j, np.ones(n), np.ones(n)
+    modes, flip = j, 1.0
     if basis == "hartley":
-        order, mixing = j.copy(), _mixing(np.full(n, 1 + 1j), pairs)
+        order, factors = j, np.full(n, 1 + 1j)
         if odd:
-            modes, mode_signs = -j % n, -mode_signs
+            modes, factors = -j % n, -factors
     else:
-        order = np.where(j % 2, n - 1 - j // 2, j // 2)
-        mixing = _mixing(2 * np.exp(-0.5j * np.pi * j / n), pairs)
+        order, factors = np.where(j % 2, n - 1 - j // 2, j // 2), 2 * np.exp(-0.5j * np.pi * j / n)
         if odd or basis == "sine":  # a sine is a cosine from the other end, with alternate signs
-            modes, signs = (n - 1 - j + odd) % n, (-1.0) ** j
-            mode_signs[0] = not odd
+            modes, flip = (n - 1 - j + odd) % n, -1.0
+    mixing = _mixing(factors, pairs)
     if back:  # swapping real and imaginary parts, before and after, reverses the FFT
-        mixing = np.linalg.inv(mixing)[:, [1, 0, 3, 2]] / half
-        order ^= 1
+        mixing, order = np.linalg.inv(mixing)[:, [1, 0, 3, 2]] / half, order ^ 1
+    if odd:  # the constant has no derivative
+        mixing[0, :, ::2] = 0.0
     line, spectrum = (plan.outputs, plan.inputs) if back else (plan.inputs, plan.outputs)
-    line_end = line[order // 2] + LANES * (order % 2), signs
-    mode_end = spectrum[modes % half] + LANES * (modes // half), mode_signs
+    line_end = (line[order // 2] + LANES * (order % 2)).astype(np.uint32), flip
+    mode_end = (spectrum[modes % half] + LANES * (modes // half)).astype(np.uint32), 1.0
     ends = (*mode_end, *line_end) if back else (*line_end, *mode_end)
     fft = plan.outputs, plan.passes, plan.twiddles
     return _Tables(*ends, spectrum[pairs], np.ascontiguousarray(mixing), *fft, back)
@@ -107,33 +107,53 @@ def _transform(work: Array, tables: _Tables, upcoming: Array, target: Array) -> 
 
 
 @inlined
-def _eight(given: Array, starts: Indices, j: int, scale: float, base: Array) -> tuple[Any, ...]:
-    def one(i: int) -> Any:
-        values = load(given, starts[i] + j)
-        return load(base, starts[i] + j) + scale * values if base.size else values
+def _eight(given: Array, starts: Indices, first: int, j: int) -> tuple[Lanes, ...]:
+    def one(i: int) -> Lanes:
+        return load(given, at(starts, first + i) + j)
+
+    return one(0), one(1), one(2), one(3), one(4), one(5), one(6), one(7)
+
+
+@inlined
+def _flipped(x: tuple[Lanes, ...], flip: float) -> tuple[Lanes, ...]:
+    return x[0], flip * x[1], x[2], flip * x[3], x[4], flip * x[5], x[6], flip * x[7]
+
+
+@inlined
+def _sums(base: tuple[Lanes, ...], scale: float, given: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
+    def one(i: int) -> Lanes:
+        return base[i] + scale * given[i]
 
     return one(0), one(1), one(2), one(3), one(4), one(5), one(6), one(7)
 
 
 @compiled
 def _read_rows(
-    given: Array, scale: float, base: Array, starts: Indices, tables: _Tables, work: Array
+    given: Array,
+    scale: float,
+    base: Array,
+    starts: Indices,
+    slots: Indices,
+    flip: float,
+    work: Array,
 ) -> None:
-    slots, weights = tables.in_slots, tables.in_weights
     for start in range(0, slots.size, LANES):
         j = min(start, slots.size - LANES)
-        columns = transposed(_eight(given, starts, j, scale, base))
+        rows = _eight(given, starts, 0, j)
+        if base.size:
+            rows = _sums(_eight(base, starts, 0, j), scale, rows)
+        columns = _flipped(transposed(rows), flip)
         for i in range(LANES):
-            store(work, at(slots, j + i), at(weights, j + i) * columns[i])
+            store(work, at(slots, j + i), columns[i])
 
 
 @compiled
-def _write_rows(out: Array, starts: Indices, slots: Indices, weights: Array, work: Array) -> None:
+def _write_rows(out: Array, starts: Indices, slots: Indices, flip: float, work: Array) -> None:
     for start in range(0, slots.size, LANES):
         j = min(start, slots.size - LANES)
-        rows = transposed(_eight(work, slots[j:], 0, 1.0, work[:0]))
+        rows = transposed(_flipped(_eight(work, slots, j, 0), flip))
         for i in range(LANES):
-            store(out, starts[i] + j, load(weights, j) * rows[i])
+            store(out, starts[i] + j, rows[i])
 
 
 @compiled
@@ -145,36 +165,38 @@ def _along_rows(
     for first in range(0, given.size, LANES * n):
         for i in range(LANES):  # the last line fills the lanes that are left over
             starts[i] = min(first + i * n, given.size - n)
-        _read_rows(given, scale, base, starts, tables, work)
+        _read_rows(given, scale, base, starts, tables.in_slots, tables.in_flip, work)
         following = first + LANES * n
         _transform(work, tables, given[following:], base[following:] if base.size else out[first:])
-        _write_rows(out, starts, tables.out_slots, tables.out_weights, work)
+        _write_rows(out, starts, tables.out_slots, tables.out_flip, work)
 
 
 @compiled
 def _read_columns(
-    given: Array, inner: int, width: int, slots: Indices, weights: Array, work: Array
+    given: Array, inner: int, width: int, slots: Indices, flip: float, work: Array
 ) -> None:
     whole, pitch = width // LANES, work.shape[1]
     for j in range(slots.size):
+        sign = flip if j % 2 else 1.0
         for g in range(whole):
-            store(work, g * pitch + slots[j], weights[j] * load(given, j * inner + g * LANES))
+            store(work, g * pitch + slots[j], sign * load(given, j * inner + g * LANES))
             prefetch(given, (j + _ROWS_AHEAD) * inner + g * LANES)
         for lane in range(LANES if width % LANES else 0):
             column = min(whole * LANES + lane, width - 1)
-            work[whole, slots[j] + lane] = weights[j] * given[j * inner + column]
+            work[whole, slots[j] + lane] = sign * given[j * inner + column]
 
 
 @compiled
 def _write_columns(
-    out: Array, inner: int, width: int, slots: Indices, weights: Array, work: Array
+    out: Array, inner: int, width: int, slots: Indices, flip: float, work: Array
 ) -> None:
     whole, pitch = width // LANES, work.shape[1]
     for j in range(slots.size):
+        sign = flip if j % 2 else 1.0
         for g in range(whole):
-            store(out, j * inner + g * LANES, weights[j] * load(work, g * pitch + slots[j]))
+            store(out, j * inner + g * LANES, sign * load(work, g * pitch + slots[j]))
         for lane in range(width % LANES):
-            out[j * inner + whole * LANES + lane] = weights[j] * work[whole, slots[j] + lane]
+            out[j * inner + whole * LANES + lane] = sign * work[whole, slots[j] + lane]
 
 
 @compiled
@@ -183,10 +205,10 @@ def _along_columns(given: Array, out: Array, inner: int, work: Array, *fields: A
     for sheet in range(0, given.size, tables.in_slots.size * inner):
         for first in range(sheet, sheet + inner, len(work) * LANES):
             width = min(len(work) * LANES, sheet + inner - first)
-            _read_columns(given[first:], inner, width, tables.in_slots, tables.in_weights, work)
+            _read_columns(given[first:], inner, width, tables.in_slots, tables.in_flip, work)
             for g in range(-(-width // LANES)):
                 _transform(work[g], tables, work[min(g + 1, len(work) - 1)], work[g])
-            _write_columns(out[first:], inner, width, tables.out_slots, tables.out_weights, work)
+            _write_columns(out[first:], inner, width, tables.out_slots, tables.out_flip, work)
 
 
 class LineTransform:

@@ -170,7 +170,13 @@ class Sweep:
         )
 
     def subtract_from(
-        self, rate: Array, u: Array, v: tuple[Array, ...], speeds: tuple[float, ...], peak: float, dt: float
+        self,
+        rate: Array,
+        u: Array,
+        v: tuple[Array, ...],
+        speeds: tuple[float, ...],
+        peak: float,
+        dt: float,
     ) -> None:
         """rate -= ∇·(u v), for padded u and v. The limiter allows for a step dt; 0 turns it off."""
         layout, work = self._layout, (self._flux, self._share)

@@ -30,7 +30,9 @@ class Tendency:
         self._reaction = Pointwise(self.reactions, landscape.inputs)
         self._dt, self._undrawn = 0.0, -1
 
-    def begin_step(self, state: Array, dt: float, step: int, peaks: Array, floors: list[float]) -> None:
+    def begin_step(
+        self, state: Array, dt: float, step: int, peaks: Array, floors: list[float]
+    ) -> None:
         """`peaks` holds (-min, max) of each species. Below `floors` there is only rounding."""
         self._dt, self._undrawn, self._step_start = dt, step, state
         self._floors = [

@@ -72,7 +72,12 @@ class Transport:
             self._density_halo.exchange([self._density], [level])
             velocity = tuple(self._fields[row] for row in self._velocity_rows[i])
             self._sweep.subtract_from(
-                rate[i], self._density, velocity, speeds, max(peak, abs(level)), self._limiter_steps[i]
+                rate[i],
+                self._density,
+                velocity,
+                speeds,
+                max(peak, abs(level)),
+                self._limiter_steps[i],
             )
 
     def _measure(self, u: Array, t: float) -> list[float]:

@@ -37,7 +37,14 @@ def _thrice_reconstructed(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> L
 
 @compiled
 def fluxes(
-    u: Array, v: Array, first: int, stride: int, speed: float, peak: float, flux: Array, upcoming: Array
+    u: Array,
+    v: Array,
+    first: int,
+    stride: int,
+    speed: float,
+    peak: float,
+    flux: Array,
+    upcoming: Array,
 ) -> None:
     """Lax-Friedrichs splitting u·(v ± speed)/2, for a multiple of LANES faces from `first`.
 

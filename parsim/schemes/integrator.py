@@ -28,7 +28,9 @@ class Integrator:
             error_share[list(solver.group)] = solver.noise
         # A solver's error in an empty region matters only if a reaction can amplify it.
         reacting = sym.indices([species.reaction for species in self.case.species], "u")
-        self._flushed_share = [float(share * (i in reacting)) for i, share in enumerate(error_share)]
+        self._flushed_share = [
+            float(share * (i in reacting)) for i, share in enumerate(error_share)
+        ]
         self.ringing = RingingGuard(system, error_share)
 
     def advance(self, target: float, most_steps: int) -> None:

@@ -50,7 +50,9 @@ class RingingGuard:
         species = zip(self._allowed, before.tolist(), after.tolist(), strict=True)
         return any(
             dip <= NON_NEGATIVE * top and new_dip > 1.5 * max(dip, 0) + share * max(top, new_top)
-            for share, (dip, top), (new_dip, new_top) in itertools.compress(species, self._densities)
+            for share, (dip, top), (new_dip, new_top) in itertools.compress(
+                species, self._densities
+            )
         )
 
     def is_rough(self, state: Array, peaks: Array) -> bool:
