@@ -39,7 +39,7 @@ def _imex(tableau: tables.ImexTableau, x: np.ndarray, y: float) -> np.ndarray:
 def _adams(order: int, x: np.ndarray, y: float) -> Array:
     """The largest root of the recurrence, as an eigenvalue of its companion matrix."""
     phis = phi(np.array([y], float), order)[:, 0]
-    weights = np.array(tables.adams_weights([-float(j) for j in range(order)])) @ phis
+    weights = np.array(tables.adams_weights(tuple(-float(j) for j in range(order)))) @ phis
     companion = np.zeros((*x.shape, order, order), complex) + np.eye(order, k=-1)
     companion[..., 0, :] = x[..., None] * weights
     companion[..., 0, 0] += phis[0]

@@ -5,9 +5,9 @@ keep a field real and of the same shape. mpi4py-fft does the transposes. ducc0 d
 our own transform does not: in 1D, between walls on nodes, and of lengths with a large prime.
 """
 
-import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from ducc0 import fft
@@ -19,7 +19,13 @@ from parsim.kernels.cache import compiled
 from parsim.kernels.line_transform import LineTransform, handles
 
 _NORMALISED = 2
+_INPUT, _RESULT = 0, 1
 Sum = tuple[Array, float]
+Move = Callable[[Array, Array], None]
+
+
+def _copy(given: Array, out: Array) -> None:
+    out[:] = given
 
 
 @compiled
@@ -60,7 +66,8 @@ class Transform:
         self._bases = [walls.get(boundary, "hartley") for boundary in block.domain.boundary]
         self._shapes = [shape_of(region) for region in block.regions]
         self._sizes = [math.prod(shape) for shape in self._shapes]
-        self._pass = functools.cache(self._plan_pass)
+        self._spare = [block.scratch(slot + 1) for slot in range(self.transposes)]
+        self._route = cache(self._plan_route)
 
     def angles(self, axis: int) -> Array:
         """The phase that each local mode gains per cell along an axis."""
@@ -81,59 +88,54 @@ class Transform:
 
         `onto` = (base, scale) transforms base + scale·field instead, and implies `consume`.
         """
-        if onto and not (
-            self._axes and isinstance(self._pass(self._axes[-1], False, False), LineTransform)
-        ):
+        route, places = (
+            self._route(False, consume or bool(onto), None),
+            (field, modes, *self._spare),
+        )
+        if onto and isinstance(first := route[0][0], LineTransform):
+            first.of_sum(*onto, field, places[route[0][2]])
+            route = route[1:]
+        elif onto:
             arrays.combine(field, [(1.0, onto[0]), (onto[1], field)])
-            onto, consume = None, True
-        self._sweep(field, modes, False, consume, None, onto)
+        for move, source, target in route:
+            move(places[source], places[target])
 
     def inverse(
         self, modes: Array, field: Array, consume: bool = False, odd_axis: int | None = None
     ) -> None:
         """Along `odd_axis` each basis function becomes minus its derivative by the phase."""
-        self._sweep(modes, field, True, consume or odd_axis is not None, odd_axis, None)
+        places = modes, field, *self._spare
+        for move, source, target in self._route(True, consume or odd_axis is not None, odd_axis):
+            move(places[source], places[target])
 
-    def _sweep(
-        self,
-        data: Array,
-        result: Array,
-        back: bool,
-        consume: bool,
-        odd: int | None,
-        onto: Sum | None,
-    ) -> None:
-        block, remaining = self.block, self.transposes
-
-        def destination() -> Array:
-            return block.scratch(remaining) if remaining else result
-
+    def _plan_route(
+        self, back: bool, consume: bool, odd: int | None
+    ) -> list[tuple[Move, int, int]]:
+        """Each move, with its source and target: the input, the result, or a spare after those."""
+        route, at, remaining = [], _INPUT, self.transposes
         # The first pass is out of place, which costs least along the last axis.
         for axis in self._axes if back and remaining else self._axes[::-1]:
-            target = data if consume and remaining else destination()
-            lines, size = self._pass(axis, back, axis == odd), self._sizes[axis]
-            if onto:
-                lines.of_sum(*onto, data[:size], target[:size])
-            else:
-                lines(data[:size], target[:size])
-            data, consume, onto = target, True, None
-            following = axis + 1 if back else axis - 1
-            if transfer := self._transfers.get(min(axis, following)):
+            target = at if consume and remaining else _RESULT + remaining
+            route.append((self._lines(axis, back, axis == odd), at, target))
+            at, consume, following = target, True, axis + 1 if back else axis - 1
+            if min(axis, following) in self._transfers:
                 remaining -= 1
-                move = transfer.backward if back else transfer.forward
-                with block.timer("transpose"):
-                    move(self._view(data, axis), self._view(destination(), following))
-                data = destination()
-        if not self._axes:
-            result[:] = data
+                route.append((partial(self._transpose, axis, following), at, _RESULT + remaining))
+                at = _RESULT + remaining
+        return route or [(_copy, _INPUT, _RESULT)]
 
-    def _plan_pass(self, axis: int, back: bool, odd: bool) -> Any:
-        """A function of the flat input and output."""
+    def _transpose(self, axis: int, following: int, given: Array, out: Array) -> None:
+        transfer = self._transfers[min(axis, following)]
+        move = transfer.backward if following > axis else transfer.forward
+        with self.block.timer("transpose"):
+            move(self._view(given, axis), self._view(out, following))
+
+    def _lines(self, axis: int, back: bool, odd: bool) -> Move:
         domain, basis, shape = self.block.domain, self._bases[axis], self._shapes[axis]
         on_walls = domain.nodes and basis != "hartley"
         if domain.ndim > 1 and not on_walls and handles(shape[axis]):
-            return LineTransform(shape[axis], math.prod(shape[axis + 1 :]), basis, back, odd)
-        return functools.partial(self._by_ducc, axis, back, odd)
+            return LineTransform(shape, axis, basis, back, odd)
+        return partial(self._by_ducc, axis, back, odd)
 
     def _by_ducc(self, axis: int, back: bool, odd: bool, given: Array, out: Array) -> None:
         basis, given, out = self._bases[axis], self._view(given, axis), self._view(out, axis)

@@ -6,6 +6,7 @@ tables. Lines never mix, so a result does not depend on which lines a rank holds
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -158,13 +159,20 @@ def _write_rows(out: Array, starts: Indices, slots: Indices, flip: float, work: 
 
 @compiled
 def _along_rows(
-    given: Array, out: Array, scale: float, base: Array, starts: Indices, work: Array, *fields: Any
+    given: Array,
+    out: Array,
+    scale: float,
+    base: Array,
+    size: int,
+    starts: Indices,
+    work: Array,
+    *fields: Any,
 ) -> None:
     tables = _Tables(*fields)
     n = tables.in_slots.size
-    for first in range(0, given.size, LANES * n):
+    for first in range(0, size, LANES * n):
         for i in range(LANES):  # the last line fills the lanes that are left over
-            starts[i] = min(first + i * n, given.size - n)
+            starts[i] = min(first + i * n, size - n)
         _read_rows(given, scale, base, starts, tables.in_slots, tables.in_flip, work)
         following = first + LANES * n
         _transform(work, tables, given[following:], base[following:] if base.size else out[first:])
@@ -200,9 +208,11 @@ def _write_columns(
 
 
 @compiled
-def _along_columns(given: Array, out: Array, inner: int, work: Array, *fields: Any) -> None:
+def _along_columns(
+    given: Array, out: Array, size: int, inner: int, work: Array, *fields: Any
+) -> None:
     tables = _Tables(*fields)
-    for sheet in range(0, given.size, tables.in_slots.size * inner):
+    for sheet in range(0, size, tables.in_slots.size * inner):
         for first in range(sheet, sheet + inner, len(work) * LANES):
             width = min(len(work) * LANES, sheet + inner - first)
             _read_columns(given[first:], inner, width, tables.in_slots, tables.in_flip, work)
@@ -212,23 +222,30 @@ def _along_columns(given: Array, out: Array, inner: int, work: Array, *fields: A
 
 
 class LineTransform:
-    """Along the middle axis of flat arrays that stand for [any, n, inner], in place or not.
+    """Along one axis of a flat array that starts with a field of this shape, in place or not.
 
     Going back along an `odd` axis, each basis function becomes minus its derivative by the phase.
     """
 
-    def __init__(self, n: int, inner: int, basis: str, back: bool, odd: bool) -> None:
-        self._inner, self._tables = inner, _tables(n, basis, back, odd)
-        size = self._tables.places[-1] + 3 * LANES
-        self._work = arrays.zeros(size if inner == 1 else (_PANEL_GROUPS, size))
-        self._starts = np.zeros(LANES, np.int64)
+    def __init__(
+        self, shape: tuple[int, ...], axis: int, basis: str, back: bool, odd: bool
+    ) -> None:
+        tables = _tables(shape[axis], basis, back, odd)
+        slots, inner = tables.places[-1] + 3 * LANES, math.prod(shape[axis + 1 :])
+        self._by_rows = inner == 1
+        layout: tuple[Any, Array]
+        if self._by_rows:
+            layout = np.zeros(LANES, np.int64), arrays.zeros(slots)
+        else:
+            layout = inner, arrays.zeros((min(_PANEL_GROUPS, -(-inner // LANES)), slots))
+        self._fixed = math.prod(shape), *layout, *tables
 
     def __call__(self, given: Array, out: Array) -> None:
-        if self._inner == 1:
-            self.of_sum(_NOTHING, 1.0, given, out)
+        if self._by_rows:
+            _along_rows(given, out, 1.0, _NOTHING, *self._fixed)
         else:
-            _along_columns(given, out, self._inner, self._work, *self._tables)
+            _along_columns(given, out, *self._fixed)
 
     def of_sum(self, base: Array, scale: float, given: Array, out: Array) -> None:
         """Transforms base + scale·given, without a pass to form it. For the last axis only."""
-        _along_rows(given, out, scale, base, self._starts, self._work, *self._tables)
+        _along_rows(given, out, scale, base, *self._fixed)

@@ -1,5 +1,6 @@
 """The exponential engines: Runge-Kutta from a table, and Adams from interpolation."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 
 from parsim.case.model import Array, Region
@@ -9,6 +10,11 @@ from parsim.schemes.base import Stepper, System, lattice
 from parsim.schemes.tables import Row
 
 Modes = list[Array]  # one array per solver
+
+
+@functools.lru_cache(32)
+def _scaled(h: float, weights: Row) -> Row:
+    return tuple(h * weight for weight in weights)
 
 
 class _Exponential(Stepper):
@@ -23,10 +29,6 @@ class _Exponential(Stepper):
         for solver, part in zip(self._system.solvers, modes, strict=True):
             solver.to_modes(state, part, density)
 
-    def _from_modes(self, modes: Modes, state: Array, density: bool = True) -> None:
-        for solver, part in zip(self._system.solvers, modes, strict=True):
-            solver.from_modes(part, state, density)
-
     def _tendency(self, u: Array, t: float, modes: Modes) -> None:
         self._system.tendency(u, t, self._rate)
         self._to_modes(self._rate, modes, density=False)
@@ -37,13 +39,20 @@ class _Exponential(Stepper):
         tau: float,
         h: float,
         rates: Sequence[tuple[Row, Modes]],
-        out: Modes,
+        state: Array,
+        kept: Modes | None = None,
     ) -> None:
-        terms = [(tuple(h * w for w in weights), modes) for weights, modes in rates]
+        """Fills `state`, and `kept` with its modes. With no start, the result is a difference."""
+        terms = [(_scaled(h, weights), modes) for weights, modes in rates]
         if start is not None:
             terms.append(((1.0,) + (0.0,) * (len(rates[0][0]) - 1), start))
         for g, solver in enumerate(self._system.solvers):
-            solver.phi_sum(tau, [(weights, modes[g]) for weights, modes in terms], out[g])
+            own = [(weights, modes[g]) for weights, modes in terms]
+            if kept:
+                solver.phi_sum(tau, own, kept[g])
+                solver.from_modes(kept[g], state, True)
+            else:
+                solver.evolve(tau, own, state, start is not None)
 
 
 class ExponentialRungeKutta(_Exponential):
@@ -52,7 +61,6 @@ class ExponentialRungeKutta(_Exponential):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self._rates = self._new(len(tables.ETDRK4))
-        (self._passing,) = self._new(1)
         self._kept = {index: self._new(1)[0] for index in {stage.start for stage in tables.ETDRK4}}
 
     def _weighted(self, rates: Mapping[int, Row]) -> list[tuple[Row, Modes]]:
@@ -63,16 +71,12 @@ class ExponentialRungeKutta(_Exponential):
         state, time = u, t
         for j, stage in enumerate(tables.ETDRK4):
             self._tendency(state, time, self._rates[j])
-            result = self._kept.get(j + 1, self._passing)
-            self._advance(
-                self._kept[stage.start], stage.span * h, h, self._weighted(stage.rates), result
-            )
-            self._from_modes(result, out)
+            start, rates = self._kept[stage.start], self._weighted(stage.rates)
+            self._advance(start, stage.span * h, h, rates, out, self._kept.get(j + 1))
             state, time = out, t + stage.time * h
 
     def errors(self, h: float) -> Iterator[Array]:
-        self._advance(None, h, h, self._weighted(tables.ETDRK4_ERROR), self._passing)
-        self._from_modes(self._passing, self._rate, density=False)
+        self._advance(None, h, h, self._weighted(tables.ETDRK4_ERROR), self._rate)
         yield self._rate
 
 
@@ -87,28 +91,28 @@ class ExponentialAdams(_Exponential):
         super().__init__(system)
         self._order, self._dt = order, dt
         self._history = self._new(order)
-        self._now, self._next = self._new(2)
+        (self._now,) = self._new(1)
 
-    def _extrapolate(self, n: int, phase: float, h: float) -> None:
+    def _extrapolate(self, n: int, phase: float, h: float, out: Array, kept: Modes | None) -> None:
         newest = max(n, self._order - 1)
         known = range(newest - self._order + 1, newest + 1)
-        weights = tables.adams_weights([(j - n - phase) * (self._dt / h) for j in known])
+        weights = tables.adams_weights(tuple((j - n - phase) * (self._dt / h) for j in known))
         rates = [
             (row, self._history[j % self._order]) for row, j in zip(weights, known, strict=True)
         ]
-        self._advance(self._now, h, h, rates, self._next)
+        self._advance(self._now, h, h, rates, out, kept)
 
     def _start(self, u: Array, work: Array) -> None:
         """Finds N at the first steps by fixed-point iteration; each sweep gains one order."""
         for modes in self._history:
             self._tendency(u, 0.0, modes)
+        (following,) = self._new(1)
         for _ in range(self._order):
             self._to_modes(u, self._now)
             for n in range(1, self._order):
-                self._extrapolate(n - 1, 0.0, self._dt)
-                self._from_modes(self._next, work)
+                self._extrapolate(n - 1, 0.0, self._dt, work, following)
                 self._tendency(work, n * self._dt, self._history[n])
-                self._now, self._next = self._next, self._now
+                self._now, following = following, self._now
 
     def step(self, u: Array, t: float, h: float, out: Array) -> None:
         n, phase = lattice(t, self._dt)
@@ -117,8 +121,7 @@ class ExponentialAdams(_Exponential):
         elif phase == 0 and n >= self._order:
             self._tendency(u, t, self._history[n % self._order])
         self._to_modes(u, self._now)
-        self._extrapolate(n, phase, h)
-        self._from_modes(self._next, out)
+        self._extrapolate(n, phase, h, out, None)
 
     def memory(self) -> dict[str, tuple[Array, Region]]:
         return {

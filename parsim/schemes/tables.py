@@ -1,5 +1,6 @@
 """The schemes' coefficients, as data that check themselves. Needs no MPI."""
 
+import functools
 from dataclasses import dataclass
 from math import factorial
 
@@ -130,7 +131,8 @@ ETDRK4_ERROR: dict[int, Row] = {
 ADAMS_ORDERS = {"etd-adams4": 4, "etd-adams5": 5, "etd-adams6": 6}
 
 
-def adams_weights(nodes: list[float]) -> list[Row]:
+@functools.lru_cache(16)
+def adams_weights(nodes: Row) -> list[Row]:
     """For each node, the weights of φ_0, φ_1, … on h·N there.
 
     Nodes are times in units of the step h, from its start. The polynomial through them is

@@ -1,6 +1,7 @@
 """What schemes may ask of the diffusion operator L of one group of species."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -11,7 +12,7 @@ from parsim.grid.landscape import Landscape
 from parsim.kernels import arrays
 
 # (w, v) stands for Σ_k w[k]·φ_k(τL)·v.
-PhiTerm = tuple[Sequence[float], Array]
+PhiTerm = tuple[tuple[float, ...], Array]
 
 
 class Solver:
@@ -61,6 +62,15 @@ class Solver:
         """`out` must be none of the terms' modes."""
         at_zero = [sum(w / factorial(k) for k, w in enumerate(weights)) for weights, _ in terms]
         arrays.combine(out, [(w, modes) for w, (_, modes) in zip(at_zero, terms, strict=True)])
+
+    def evolve(self, tau: float, terms: Sequence[PhiTerm], state: Array, density: bool) -> None:
+        """Puts the sum of the terms on the grid, where its modes are not wanted."""
+        self.phi_sum(tau, terms, self._passing)
+        self.from_modes(self._passing, state, density)
+
+    @cached_property
+    def _passing(self) -> Array:
+        return self.new_modes()
 
     def report(self) -> str:
         """A line for the log at the end of a run."""

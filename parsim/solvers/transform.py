@@ -19,6 +19,7 @@ from parsim.solvers.tridiagonal import LineSolver
 # Enough for two step sizes: the usual one, and the one that lands on an output.
 _KEPT_COEFFICIENTS = 14
 _CHUNK = 1 << 15
+Product = tuple[float, Array, Array]
 
 
 class TransformSolver(Solver):
@@ -31,6 +32,7 @@ class TransformSolver(Solver):
         matrix = case.diffusion_matrix(group)
         assert matrix is not None
         self._matrix = matrix
+        self._raised = [pair for pair in zip(group, self._levels, strict=True) if pair[1]]
         self.largest_diffusivity = float(abs(matrix).sum(axis=1).max())
         by_lines = uses_tridiagonal(case, group)
         self._transform = transform = Transform(self.block, first_axis=int(by_lines))
@@ -47,9 +49,8 @@ class TransformSolver(Solver):
         return self.block.scratch(slot)[: self._transform.size]
 
     def _shift(self, state: Array, sign: float) -> None:
-        for i, level in zip(self.group, self._levels, strict=True):
-            if level and sign:
-                state[i] += sign * level
+        for i, level in self._raised if sign else ():
+            state[i] += sign * level
 
     def solve(self, gamma: float, state: Array, guess: Array, density: bool = True) -> None:
         with self.block.timer("solve"):
@@ -58,7 +59,7 @@ class TransformSolver(Solver):
             self._shift(state, density)
 
     def step_from(self, known: Array, gamma: float, rate: Array) -> None:
-        if any(self._levels):
+        if self._raised:
             return super().step_from(known, gamma, rate)
         with self.block.timer("solve"):
             return self._solve(gamma, rate, known)
@@ -88,31 +89,41 @@ class TransformSolver(Solver):
 
     def to_modes(self, state: Array, modes: Array, density: bool) -> None:
         with self.block.timer("solve"):
-            for row, i, level in zip(modes, self.group, self._levels, strict=True):
+            for a, i in enumerate(self.group):
                 field = state[i]
-                if level and density:
+                if density and (level := self._levels[a]):
                     field = np.subtract(field, level, out=self.block.scratch("modes")[: field.size])
-                self._transform.forward(field, row)
+                self._transform.forward(field, modes[a])
 
     def from_modes(self, modes: Array, state: Array, density: bool) -> None:
         with self.block.timer("solve"):
-            for row, i in zip(modes, self.group, strict=True):
-                self._transform.inverse(row, state[i])
+            for a, i in enumerate(self.group):
+                self._transform.inverse(modes[a], state[i])
             self._shift(state, density)
+
+    def _products(self, tau: float, terms: Sequence[PhiTerm], a: int) -> list[Product]:
+        """The terms of member a's φ-sum."""
+        products = []
+        for weights, modes in terms:
+            lead, shape = _factored(weights)
+            if lead:
+                row = self._coefficient(tau, shape)[a]
+                products += [(lead, row[b], modes[b]) for b in range(len(self.group))]
+        return products
 
     def phi_sum(self, tau: float, terms: Sequence[PhiTerm], out: Array) -> None:
         with self.block.timer("solve"):
-            scaled = []
-            for weights, modes in terms:
-                # Terms that differ by a factor share one array of coefficients.
-                if lead := float(max(weights, key=abs)):
-                    shape = tuple(weight / lead for weight in weights)
-                    scaled.append((lead, self._coefficient(tau, shape), modes))
-            for a, row in enumerate(out):
-                members = range(len(self.group))
-                arrays.combine_products(
-                    row, [(s, c[a, b], v[b]) for s, c, v in scaled for b in members]
-                )
+            for a in range(len(self.group)):
+                arrays.combine_products(out[a], self._products(tau, terms, a))
+
+    def evolve(self, tau: float, terms: Sequence[PhiTerm], state: Array, density: bool) -> None:
+        with self.block.timer("solve"):
+            for a, i in enumerate(self.group):
+                field = state[i]
+                modes = self._modes("spectrum") if self._transform.transposes else field
+                arrays.combine_products(modes, self._products(tau, terms, a))
+                self._transform.inverse(modes, field, consume=True)
+            self._shift(state, density)
 
     def _compute_resolvent(self, gamma: float) -> Array:
         """(I - γL)⁻¹, indexed [row, column, mode]."""
@@ -144,6 +155,13 @@ class TransformSolver(Solver):
         arrays.combine(result, list(zip(weights, table, strict=True)))
         arrays.flush(result.reshape(-1), NEGLIGIBLE)
         return result
+
+
+@functools.lru_cache(64)
+def _factored(weights: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
+    """Terms that differ by a factor share one array of coefficients."""
+    lead = float(max(weights, key=abs))
+    return lead, tuple(weight / (lead or 1.0) for weight in weights)
 
 
 def _symbol(case: Case, angles: Array) -> Array:
