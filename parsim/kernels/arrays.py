@@ -77,6 +77,12 @@ def signed_peaks(fields: Sequence[Array] | Array) -> Array:
 
 
 @compiled
+def add_product(out: Array, weight: float, a: Array, b: Array) -> None:
+    for k in range(out.size):
+        out[k] += weight * a[k] * b[k]
+
+
+@compiled
 def flush(field: Array, floor: float) -> None:
     for k in range(field.size):
         field[k] = 0.0 if abs(field[k]) < floor else field[k]

@@ -10,6 +10,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parsim.case.model import Array
 from parsim.kernels import arrays, butterflies
@@ -21,14 +22,15 @@ from parsim.kernels.scalars import at, inlined
 _PANEL_GROUPS = 8
 _ROWS_AHEAD = 16
 _NOTHING = np.empty(0)
+Slots = NDArray[np.uint32]
 
 
 class _Tables(NamedTuple):
     """Entry j of a line goes to its slot, times `in_flip` if j is odd; results leave likewise."""
 
-    in_slots: Indices
+    in_slots: Slots
     in_flip: float
-    out_slots: Indices
+    out_slots: Slots
     out_flip: float
     pairs: Indices
     mixing: Array
@@ -134,7 +136,7 @@ def _read_rows(
     scale: float,
     base: Array,
     starts: Indices,
-    slots: Indices,
+    slots: Slots,
     flip: float,
     work: Array,
 ) -> None:
@@ -149,7 +151,7 @@ def _read_rows(
 
 
 @compiled
-def _write_rows(out: Array, starts: Indices, slots: Indices, flip: float, work: Array) -> None:
+def _write_rows(out: Array, starts: Indices, slots: Slots, flip: float, work: Array) -> None:
     for start in range(0, slots.size, LANES):
         j = min(start, slots.size - LANES)
         rows = transposed(_flipped(_eight(work, slots, j, 0), flip))
@@ -181,7 +183,7 @@ def _along_rows(
 
 @compiled
 def _read_columns(
-    given: Array, inner: int, width: int, slots: Indices, flip: float, work: Array
+    given: Array, inner: int, width: int, slots: Slots, flip: float, work: Array
 ) -> None:
     whole, pitch = width // LANES, work.shape[1]
     for j in range(slots.size):
@@ -196,7 +198,7 @@ def _read_columns(
 
 @compiled
 def _write_columns(
-    out: Array, inner: int, width: int, slots: Indices, flip: float, work: Array
+    out: Array, inner: int, width: int, slots: Slots, flip: float, work: Array
 ) -> None:
     whole, pitch = width // LANES, work.shape[1]
     for j in range(slots.size):

@@ -10,7 +10,7 @@ from sympy import Expr
 
 from parsim.case.model import Array, Case
 from parsim.errors import RunError
-from parsim.kernels.arrays import combine, combine_products
+from parsim.kernels.arrays import add_product, combine, combine_products
 from parsim.kernels.pointwise import Pointwise
 from parsim.schemes.base import Stepper, System
 from parsim.solvers import krylov
@@ -55,14 +55,9 @@ class SemiImplicit(Stepper):
         for members in self._blocks:
             for i in members:
                 combine(out[i], [(1.0, u[i]), (h, out[i])])
-                solved = [
-                    (h, a, out[j])
-                    for (row, j), a in self._coupling.items()
-                    if row == i and j not in members
-                ]
-                if solved:
-                    combine_products(self._product, solved)
-                    out[i] += self._product
+                for (row, j), a in self._coupling.items():
+                    if row == i and j not in members:
+                        add_product(out[i], h, a, out[j])
             self._solve(members, h, u, out)
 
     def _solve(self, members: list[int], h: float, u: Array, out: Array) -> None:

@@ -13,6 +13,7 @@ from parsim.case.support import stiffness
 from parsim.errors import RunError
 from parsim.grid.landscape import Landscape
 from parsim.kernels import arrays
+from parsim.kernels.cache import compiled
 from parsim.operators.diffusion import DiffusionStencil
 from parsim.solvers import krylov, petsc_setup
 from parsim.solvers.assembly import Assembler
@@ -23,6 +24,27 @@ _SHIFT = 0.1
 _MOST_KRYLOV_VECTORS = 80
 _MOST_PHI = 6
 _DIVERGED_NAN = -9
+
+
+@compiled
+def _reacting_system(
+    gamma: float,
+    growth: Array,
+    known: Array,
+    level: float,
+    mass: Array,
+    live_mass: Array,
+    plain_diagonal: Array,
+    b: Array,
+    x: Array,
+    diagonal: Array,
+) -> None:
+    """The guess x is the result of the reaction alone, which leaves far less to do."""
+    for k in range(b.size):
+        gain = gamma * growth[k]
+        x[k] = (known[k] - level) / (1 - gain) if live_mass[k] > 0 else 0.0
+        b[k] = (known[k] - level + gain * level) * live_mass[k]
+        diagonal[k] = plain_diagonal[k] - gain * mass[k]
 
 
 @dataclass
@@ -57,9 +79,12 @@ class PetscSolver(Solver):
         self._stiffness = petsc.Mat().createAIJ(
             ((size, None), (size, None)), members, csr=self._csr(), comm=self.block.comm
         )
-        live = 1.0 if landscape.live is None else landscape.live
         self._mass = np.repeat(self._assembler.mass, members)
-        self._live_mass = np.repeat(self._assembler.mass * live, members)
+        self._live_mass = (
+            self._mass
+            if landscape.live is None
+            else self._mass * np.repeat(landscape.live, members)
+        )
         self._b, self._x, self._diagonal = np.zeros((3, size))
         self._vectors = [
             petsc.Vec().createWithArray(array, (size, None), members, self.block.comm)
@@ -134,13 +159,15 @@ class PetscSolver(Solver):
         self._method = f"{system.ksp.getType()} with {system.ksp.getPC().getType()}"
         self.setups += 1
 
-    def _run(self, ksp: Any) -> None:
-        """Solves from the right side in `_b` and the guess in `_x`, both by [cell, member]."""
+    def _weigh(self) -> None:
+        """Readies the right side in `_b` and the guess in `_x`, both by [cell, member]."""
         # Writing through the vectors tells PETSc that their cached norms are stale.
         with self._vectors[0] as b, self._vectors[1] as x:
             b *= self._live_mass
             if self.landscape.live is not None:
                 x *= self._live_mass > 0
+
+    def _run(self, ksp: Any) -> None:
         ksp.solve(*self._vectors[:2])
         self.solves += 1
         self.iterations += ksp.getIterationNumber()
@@ -172,25 +199,21 @@ class PetscSolver(Solver):
         """With `growth` a, for one species, this solves (I - γa - γL)x = b."""
         with self.block.timer("solve"), self._reporting():
             system = self._system(gamma)
-            self.to_modes(state, self._by_member(self._b), density)
-            self.to_modes(guess, self._by_member(self._x), density)
-            if growth is not None:
-                self._react(system, gamma, growth)
+            if growth is None:
+                self.to_modes(state, self._by_member(self._b), density)
+                self.to_modes(guess, self._by_member(self._x), density)
+                self._weigh()
+            else:
+                self._react(system, gamma, growth, state[self.group[0]])
             self._run(system.ksp)
             self.from_modes(self._by_member(self._x), state, density)
 
-    def _react(self, system: _System, gamma: float, growth: Array) -> None:
-        # The guess is the previous solution after the reaction alone, which leaves far less to do.
-        np.multiply(growth, -gamma, out=self._x)
-        self._x += 1
-        np.divide(self._b, self._x, out=self._x)
-        if self._levels[0]:
-            arrays.combine(self._b, [(1.0, self._b), (gamma * self._levels[0], growth)])
+    def _react(self, system: _System, gamma: float, growth: Array, known: Array) -> None:
         if system.reacting is None:
             system.reacting, system.diagonal = system.matrix.copy(), system.matrix.getDiagonal()
-        with self._vectors[2] as diagonal:
-            arrays.combine_products(diagonal, [(-gamma, self._mass, growth)])
-            diagonal += system.diagonal.array_r
+        given = gamma, growth, known, self._levels[0], self._mass, self._live_mass
+        with self._vectors[0] as b, self._vectors[1] as x, self._vectors[2] as diagonal:
+            _reacting_system(*given, system.diagonal.array_r, b, x, diagonal)
         system.reacting.setDiagonal(self._vectors[2])
         # A multigrid hierarchy is kept, built on the diffusion alone; cheap methods follow along.
         kept = system.ksp.getPC().getType() in petsc_setup.MULTIGRID
@@ -240,6 +263,7 @@ class PetscSolver(Solver):
             forcing = zip(_SHIFT * tail / (scale or 1.0), sources[1:], strict=True)
             arrays.combine(head, [(1.0, given[:size]), *forcing])
             self._by_member(self._b)[:] = self._by_member(self._x)[:] = head
+            self._weigh()
             self._run(system.ksp)
             head[:] = self._by_member(self._x)
             result[size:] = 0.0
