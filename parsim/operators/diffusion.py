@@ -56,9 +56,9 @@ class DiffusionStencil:
         self._kernel = Pointwise(factors, landscape.inputs, padding.row_starts)
         self._factors = np.zeros((len(factors), padding.size))
         self._halo = Halo(padding, count=len(factors))
-        self._row_scale = np.ones(block.size) if landscape.live is None else landscape.live.copy()
+        self.row_scale = np.ones(block.size) if landscape.live is None else landscape.live.copy()
         for index, factor in landscape.corner_factors().items():
-            self._row_scale[index] *= factor
+            self.row_scale[index] *= factor
         self.largest = 0.0  # the largest sum of magnitudes along a row of D
 
     def update(self, u: Array, t: float) -> None:
@@ -95,7 +95,7 @@ class DiffusionStencil:
                 yield (
                     pair,
                     (axis, by),
-                    face.reshape(-1) * self._row_scale * self._weights[axis, abs(by) - 1],
+                    face.reshape(-1) * self.row_scale * self._weights[axis, abs(by) - 1],
                 )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,48 +12,18 @@ from parsim.case.support import stiffness
 from parsim.errors import RunError
 from parsim.grid.landscape import Landscape
 from parsim.kernels import arrays
-from parsim.kernels.cache import compiled
 from parsim.operators.diffusion import DiffusionStencil
 from parsim.solvers import krylov, petsc_setup
 from parsim.solvers.assembly import Assembler
 from parsim.solvers.base import PhiTerm, Solver
+from parsim.solvers.petsc_setup import System
+from parsim.solvers.reaction import ImplicitReaction
 
 _KEPT_SYSTEMS = 4
 _SHIFT = 0.1
 _MOST_KRYLOV_VECTORS = 80
 _MOST_PHI = 6
 _DIVERGED_NAN = -9
-
-
-@compiled
-def _reacting_system(
-    gamma: float,
-    growth: Array,
-    known: Array,
-    level: float,
-    mass: Array,
-    live_mass: Array,
-    plain_diagonal: Array,
-    b: Array,
-    x: Array,
-    diagonal: Array,
-) -> None:
-    """The guess x is the result of the reaction alone, which leaves far less to do."""
-    for k in range(b.size):
-        gain = gamma * growth[k]
-        x[k] = (known[k] - level) / (1 - gain) if live_mass[k] > 0 else 0.0
-        b[k] = (known[k] - level + gain * level) * live_mass[k]
-        diagonal[k] = plain_diagonal[k] - gain * mass[k]
-
-
-@dataclass
-class _System:
-    """M + γK, and its solver. `reacting` is a copy whose diagonal follows a reaction."""
-
-    matrix: Any
-    ksp: Any = None
-    reacting: Any = None
-    diagonal: Any = None
 
 
 class PetscSolver(Solver):
@@ -90,7 +59,7 @@ class PetscSolver(Solver):
             petsc.Vec().createWithArray(array, (size, None), members, self.block.comm)
             for array in (self._b, self._x, self._diagonal)
         ]
-        self._systems: dict[float, _System] = {}
+        self._systems: dict[float, System] = {}
         self.solves = self.iterations = self.setups = 0
         self._method = ""
         self.block.cleanup.callback(self._destroy)
@@ -128,19 +97,19 @@ class PetscSolver(Solver):
             if self._systems:
                 self._systems = {-1.0: self._systems.popitem()[1]}
 
-    def _system(self, gamma: float) -> _System:
+    def _system(self, gamma: float) -> System:
         system = self._systems.pop(gamma, None)
         if system is None:
             if len(self._systems) >= (1 if self._stencil.changes else _KEPT_SYSTEMS):
                 system = self._systems.pop(next(iter(self._systems)))
                 system.ksp.destroy()
             else:
-                system = _System(self._stiffness.duplicate())
+                system = System(self._stiffness.duplicate())
             self._fill(system, gamma)
         self._systems[gamma] = system  # last in the dict is last used
         return system
 
-    def _fill(self, system: _System, gamma: float) -> None:
+    def _fill(self, system: System, gamma: float) -> None:
         same_pattern = self._petsc.Mat.Structure.SAME_NONZERO_PATTERN
         self._stiffness.copy(system.matrix, same_pattern)
         system.matrix.scale(gamma)
@@ -149,6 +118,7 @@ class PetscSolver(Solver):
         system.matrix.setDiagonal(self._vectors[2], self._petsc.InsertMode.ADD_VALUES)
         if system.reacting is not None:
             system.matrix.copy(system.reacting, same_pattern)
+        if system.diagonal is not None:
             system.matrix.getDiagonal(system.diagonal)
         condition = gamma * self._stencil.largest * stiffness(self._case)
         rebuilt = self._stencil.changes
@@ -204,20 +174,16 @@ class PetscSolver(Solver):
                 self.to_modes(guess, self._by_member(self._x), density)
                 self._weigh()
             else:
-                self._react(system, gamma, growth, state[self.group[0]])
+                self._reaction.pose(system, gamma, growth, state[self.group[0]])
             self._run(system.ksp)
             self.from_modes(self._by_member(self._x), state, density)
 
-    def _react(self, system: _System, gamma: float, growth: Array, known: Array) -> None:
-        if system.reacting is None:
-            system.reacting, system.diagonal = system.matrix.copy(), system.matrix.getDiagonal()
-        given = gamma, growth, known, self._levels[0], self._mass, self._live_mass
-        with self._vectors[0] as b, self._vectors[1] as x, self._vectors[2] as diagonal:
-            _reacting_system(*given, system.diagonal.array_r, b, x, diagonal)
-        system.reacting.setDiagonal(self._vectors[2])
-        # A multigrid hierarchy is kept, built on the diffusion alone; cheap methods follow along.
-        kept = system.ksp.getPC().getType() in petsc_setup.MULTIGRID
-        system.ksp.setOperators(system.reacting, system.matrix if kept else system.reacting)
+    @cached_property
+    def _reaction(self) -> ImplicitReaction:
+        masses = self._mass, self._live_mass
+        return ImplicitReaction(
+            self.landscape, self._stencil, self._levels[0], masses, self._vectors
+        )
 
     def from_modes(self, modes: Array, state: Array, density: bool) -> None:
         if self.landscape.live is not None:

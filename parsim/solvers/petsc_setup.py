@@ -3,6 +3,7 @@
 import functools
 import shlex
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 from parsim.case.model import Case
@@ -11,6 +12,16 @@ from parsim.case.model import Case
 MULTIGRID_ABOVE = 150.0
 MULTIGRID_ABOVE_IF_REBUILT = 800.0
 MULTIGRID = ("gamg", "hypre", "ml")
+
+
+@dataclass
+class System:
+    """M + γK, and its solver. `reacting` is a copy whose diagonal follows a reaction."""
+
+    matrix: Any
+    ksp: Any = None
+    reacting: Any = None
+    diagonal: Any = None
 
 
 @functools.cache
