@@ -34,6 +34,24 @@ def flux_divergence(u, velocity, spacing):
     return total
 
 
+def limited_euler_step(u, velocity, spacing, dt):
+    """On a periodic grid. A cell's outgoing fluxes are scaled until it can afford them."""
+    fluxes = []
+    for axis, v in enumerate(velocity):
+        alpha = abs(v).max()
+        plus, minus = u * (v + alpha) / 2, u * (v - alpha) / 2
+        epsilon = 1e-6 * (alpha * u.max()) ** 2
+        flux = weno5(*(np.roll(plus, -k, axis) for k in range(-2, 3)), epsilon)
+        flux += weno5(*(np.roll(minus, -k, axis) for k in range(3, -2, -1)), epsilon)
+        fluxes.append(flux * dt / spacing[axis])
+    outflow = sum(np.maximum(f, 0) - np.minimum(np.roll(f, 1, a), 0) for a, f in enumerate(fluxes))
+    share = np.minimum((1 - 1e-12) * u / np.maximum(outflow, 1e-300), 1)
+    for axis, flux in enumerate(fluxes):
+        flux = flux * np.where(flux > 0, share, np.roll(share, -1, axis))
+        u = u - flux + np.roll(flux, 1, axis)
+    return u, share
+
+
 def kernels(radius, spacing):
     """The weights of the average, and of each component of its gradient."""
     reach = [int(radius / h) for h in spacing]

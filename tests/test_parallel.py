@@ -55,6 +55,9 @@ EXACT = {
     "periodic": (carried((7, 6), [13, 11], boundary="periodic"), {}),
     "nodes in thinnest blocks": (carried((7, 6), [11, 10], points="nodes"), {}),
     "absorbing nodes": (carried((7, 6), [13, 10], points="nodes", boundary="absorbing"), {}),
+    "fast transforms": (carried((7, 6), [18, 20], boundary="periodic"), {}),
+    "3D fast transforms": (carried((7, 6, 5), [12, 10, 8], boundary={"z": "absorbing"}), {}),
+    "pivots that settle within a rank": (carried((28, 6), [57, 10]), {}),
     "noise": (brusselator(), NOISY),
     "automatic steps": (brusselator("imex3", dt="auto"), {}),
     "3D euler, order 4": (
@@ -72,6 +75,10 @@ EXACT = {
 }
 BY_PETSC = {
     "garvie": ("garvie/holling", SMALL),
+    "weak and strong implicit reaction": (
+        brusselator("semi-implicit", domain={"boundary": {"x": "periodic", "y": "absorbing"}}),
+        {"species.v.reaction": "2*u - v*(old(u)^2 + 40*(x > 3)*(sin(40*t) > 0))"},
+    ),
     "island": ("examples/island-epidemic", {**SMALL, "species.I.initial": 0.1}),
     "habitat": (
         carried((7, 6), [22, 19], habitat="hypot(x - 3, y - 3) < 2.8 and abs(x - 3.5) > 0.3"),

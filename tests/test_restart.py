@@ -40,6 +40,10 @@ VARIANTS = {
     **{f"{scheme}, auto": (scheme, {"time.dt": "auto"}) for scheme in ("imex", "imex3", "etdrk4")},
     "multigrid": ("imex3", {**STIFF, "time.dt": "auto"}),
     "multigrid, semi-implicit": ("semi-implicit", STIFF),
+    "weak and strong implicit reaction": (
+        "semi-implicit",
+        {"species.v.reaction": "2*u - v*(old(u)^2 + 40*(x > 3)*(sin(40*t) > 0))"},
+    ),
     "gamg": ("imex", {**STIFF, "method.petsc_options": "-pc_type gamg"}),
     "by density": ("imex", {"species.u.diffusion": "u/9"}),
     "noise": ("imex", {"species.u.noise": "u/9", "species.u.noise_kind": "per-cell"}),

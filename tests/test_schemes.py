@@ -398,3 +398,20 @@ def test_steps_land_on_output_times_without_drift(scheme, dt):
     found = snapshots("out")
     assert [t for t, _ in found] == sorted([i / 10 for i in range(21)] + [1 / 3, 2.05])
     assert max(abs(fields["u"] - t).max() for t, fields in found) < 1e-11
+
+
+@pytest.mark.parametrize("rate", [0.5, 900], ids=["weak", "strong"])
+@pytest.mark.parametrize("placement", ["centres", "nodes"])
+@pytest.mark.parametrize("cells", [[17], [9, 12], [5, 6, 7]])
+def test_an_implicit_reaction_gives_the_same_by_petsc_as_by_transforms(cells, placement, rate):
+    species = {
+        "reaction": f"1 - {rate}*u*(x > 0.5)",
+        "diffusion": 0.01,
+        "initial": "uniform(0, 1)",
+        "boundary_value": 0.3,
+    }
+    walls = dict(zip("xyz"[: len(cells)], ["zero-flux", "absorbing", "periodic"], strict=False))
+    domain = {"boundary": walls, "points": placement}
+    case = model({"u": species}, [1] * len(cells), cells, 0.3, 0.1, "semi-implicit", domain=domain)
+    found, expected = (solve(case, {"method.solver": way}) for way in ("petsc", "transform"))
+    np.testing.assert_allclose(found, expected, atol=1e-9)

@@ -8,7 +8,13 @@ from helpers import model, orders, points, solve, start, totals
 import parsim
 from parsim.operators.speeds import wave_speeds
 
-GRIDS = [((3.0,), [17]), ((3.0, 2.0), [14, 11]), ((3.0, 2.0, 2.5), [9, 7, 8])]
+GRIDS = [
+    ((3.0,), [17]),
+    ((3.0, 2.0), [14, 11]),
+    ((3.0, 2.0), [12, 10]),
+    ((3.0, 2.0, 2.5), [9, 7, 8]),
+    ((3.0, 2.0, 2.5), [5, 8, 10]),
+]
 WALLS = {"zero-flux": "symmetric", "periodic": "wrap"}
 
 
@@ -40,6 +46,14 @@ def test_convolutions_equal_the_direct_sum(lengths, cells, walls, radius):
     slopes = np.array([reference.direct_sum(w, weights, modes) for weights in gradient])
     toward = np.tensordot(direction, slopes, 1) / np.sqrt(1 + (slopes**2).sum(axis=0))
     np.testing.assert_allclose(found, reference.direct_sum(w, average, modes) + toward, atol=1e-12)
+
+
+@pytest.mark.parametrize("radius", [2.5, 31.5])
+def test_direct_sums_on_a_grid_of_many_panels_and_rows(radius):
+    cells = [139, 150]
+    w, found = evaluated(f"dot(toward(w, {radius}), [1, 2])", "uniform(0, 5)", cells, cells)
+    expected = np.tensordot([1, 2], reference.Toward(cells, radius, (1, 1))(w), 1)
+    np.testing.assert_allclose(found, expected, atol=1e-14)
 
 
 def test_a_users_kernel_and_nested_terms():
@@ -159,6 +173,22 @@ def test_transport_does_not_depend_on_the_units_of_density():
         )
 
     np.testing.assert_allclose(carried(1e-9), carried(1e9), atol=1e-12)
+
+
+@pytest.mark.parametrize("cells", [[37], [21, 13], [2, 9], [1, 1], [11, 9, 10], [9, 2, 3]])
+def test_limited_transport_is_the_literal_scheme(cells):
+    formulas = ["sin(9*x)", "cos(7*x + 5*y)", "z - 0.4"][: len(cells)]
+    species = {"u": {"initial": "uniform(0, 1)^8", "velocity": formulas}}
+    case = model(
+        species, [1] * len(cells), cells, 0.01, 0.01, "euler", domain={"boundary": "periodic"}
+    )
+    x, y, z = [*points(case), 0, 0][:3]
+    velocity = [np.sin(9 * x), np.cos(7 * x + 5 * y), z - 0.4][: len(cells)]
+    expected, share = reference.limited_euler_step(
+        start(case)[0], velocity, np.divide(1, cells), 0.01
+    )
+    assert share.min() < 1 or share.size == 1
+    np.testing.assert_allclose(solve(case)[0], expected, rtol=0, atol=1e-15)
 
 
 @pytest.mark.parametrize("scheme", ["imex", "imex3", "imex-euler", "euler"])

@@ -31,6 +31,11 @@ def radices(points: int) -> list[int] | None:
     return found if points == 1 else None
 
 
+def roots(powers: Indices, n: int) -> np.ndarray:
+    """exp(-2πi·powers/n) in extended precision, so that tables made of it are rounded once."""
+    return np.exp(-8j * np.arctan(np.longdouble(1)) * powers / n)
+
+
 class Plan:
     """`inputs` and `outputs` say where in the work array each point goes, and where it ends up.
 
@@ -43,8 +48,8 @@ class Plan:
         passes, twiddles = [], np.empty(0)
         for radix in radices(points) or ():
             passes.append((radix, step, order.size, twiddles.size))
-            turns = np.outer(np.arange(order.size), np.arange(1, radix)) / (radix * order.size)
-            twiddles = np.append(twiddles, np.exp(-2j * np.pi * turns).view(float))
+            turns = roots(np.outer(np.arange(order.size), np.arange(1, radix)), radix * order.size)
+            twiddles = np.append(twiddles, turns.astype(complex).view(float))
             order = np.add.outer(np.arange(radix), radix * order).ravel()
             places = np.add.outer(step * np.arange(radix), places).ravel()
             step *= radix

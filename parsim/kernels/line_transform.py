@@ -51,7 +51,7 @@ def _mixing(factors: np.ndarray, pairs: Indices) -> Array:
     """
     n = factors.size
     modes = (pairs[:, :, None] + [0, n // 2]).reshape(-1, 4)
-    turn = 1j * np.exp(-2j * np.pi * modes / n)
+    turn = 1j * butterflies.roots(modes, n)
     own, other = factors[modes] * (1 - turn) / 2, factors[modes] * (1 + turn) / 2
     matrices = np.stack([own.real, -own.imag, other.real, other.imag], axis=-1)
     alone = pairs[:, 0] == pairs[:, 1]
@@ -72,12 +72,15 @@ def _tables(n: int, basis: str, back: bool, odd: bool) -> _Tables:
         if odd:
             modes, factors = -j % n, -factors
     else:
-        order, factors = np.where(j % 2, n - 1 - j // 2, j // 2), 2 * np.exp(-0.5j * np.pi * j / n)
+        order, factors = np.where(j % 2, n - 1 - j // 2, j // 2), 2 * butterflies.roots(j, 4 * n)
         if odd or basis == "sine":  # a sine is a cosine from the other end, with alternate signs
             modes, flip = (n - 1 - j + odd) % n, -1.0
     mixing = _mixing(factors, pairs)
     if back:  # swapping real and imaginary parts, before and after, reverses the FFT
-        mixing, order = np.linalg.inv(mixing)[:, [1, 0, 3, 2]] / half, order ^ 1
+        inverse = (mixing / (mixing**2).sum(axis=2, keepdims=True)).swapaxes(
+            1, 2
+        )  # rows are orthogonal
+        mixing, order = inverse[:, [1, 0, 3, 2]] / half, order ^ 1
     if odd:  # the constant has no derivative
         mixing[0, :, ::2] = 0.0
     line, spectrum = (plan.outputs, plan.inputs) if back else (plan.inputs, plan.outputs)
@@ -85,7 +88,7 @@ def _tables(n: int, basis: str, back: bool, odd: bool) -> _Tables:
     mode_end = (spectrum[modes % half] + LANES * (modes // half)).astype(np.uint32), 1.0
     ends = (*mode_end, *line_end) if back else (*line_end, *mode_end)
     fft = plan.outputs, plan.passes, plan.twiddles
-    return _Tables(*ends, spectrum[pairs], np.ascontiguousarray(mixing), *fft, back)
+    return _Tables(*ends, spectrum[pairs], np.ascontiguousarray(mixing, float), *fft, back)
 
 
 @compiled
@@ -170,6 +173,7 @@ def _along_rows(
     work: Array,
     *fields: Any,
 ) -> None:
+    assert min(given.size, out.size) >= size
     tables = _Tables(*fields)
     n = tables.in_slots.size
     for first in range(0, size, LANES * n):
@@ -213,6 +217,7 @@ def _write_columns(
 def _along_columns(
     given: Array, out: Array, size: int, inner: int, work: Array, *fields: Any
 ) -> None:
+    assert min(given.size, out.size) >= size
     tables = _Tables(*fields)
     for sheet in range(0, size, tables.in_slots.size * inner):
         for first in range(sheet, sheet + inner, len(work) * LANES):

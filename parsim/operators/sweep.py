@@ -157,10 +157,13 @@ class Sweep:
         closed = np.array(domain.boundary) == "zero-flux"
         lower_walls = closed & [part.start == 0 for part in block.region]
         upper_walls = closed & np.equal([part.stop for part in block.region], domain.shape)
+        marks = (
+            is_first * (_FIRST + _LOWER_WALL * lower_walls) + is_last * _UPPER_WALL * upper_walls
+        )
         self._layout = _Layout(
             starts,
             relocate(np.add.outer(starts, np.outer(strides, [-1, 0, 1]))),
-            is_first * (_FIRST + _LOWER_WALL * lower_walls) + is_last * _UPPER_WALL * upper_walls,
+            np.ascontiguousarray(marks),  # Numba 0.60 can confuse two array orders among *fields
             (is_first | is_last)[:, :last].any(axis=1),
             strides,
             np.where(signs[last], images(domain, last, np.array([-1, n]))[0], -1),
