@@ -116,7 +116,7 @@ def turing(end=20.0, goal=1e-4):
     def error(result):
         return difference(resample(resample(result.answer, 320, axis=1), 320, axis=2), exact)
 
-    grids = (128, 144, 160, 192, 256)
+    grids = (64, 80, 96, 128, 160, 192, 256)
     cells = next(n for n in grids if error(attempt("parsim", n, "etdrk4", 600)) < goal / 2)
 
     def cheapest(tool, scheme, order):
@@ -142,7 +142,7 @@ def turing(end=20.0, goal=1e-4):
         return seconds * steps, f"{scheme}, {steps} steps", adequate[steps]
 
     choices = {
-        "parsim": {"etdrk4": 4, "etd-adams4": 4, "etd-adams5": 5},
+        "parsim": {"etdrk4": 4, "etd-krogstad": 4, "etd-adams4": 4, "etd-adams5": 5},
         "exponax": {"etdrk4": 4},
         "dedalus": {"RK443": 3, "SBDF4": 2},  # its start from first order limits SBDF4
     }
@@ -170,9 +170,27 @@ def ranks():
         row(f"eco-epidemic, {work}, two ranks", "one rank", two, one, 1.7, 1e-12)
 
 
+def growth():
+    """Each timing covers as many cell steps, so a quiet moment favours no size."""
+    sizes, work = (400, 1024, 2048, 4096, 8192), 8192**2
+    jobs = [
+        partial(measure, "parsim", problems.eco_epidemic(n), work // n**2, repeats=2, answer=False)
+        for n in sizes
+    ]
+    costs = [result.seconds / n**2 for result, n in zip(in_turns(*jobs), sizes, strict=True)]
+    for n, cost in zip(sizes[1:], costs[1:], strict=True):
+        factor, allowed = cost / costs[0], math.log(n) / math.log(sizes[0])
+        print(
+            f"| eco-epidemic, {n}², per million cells | 400² | {1e9 * costs[0]:.3g} | "
+            f"{1e9 * cost:.3g} | costs {factor:.2f}× | "
+            f"at most {allowed:.2f}×: {'met' if factor <= allowed else 'MISSED'} | |",
+            flush=True,
+        )
+
+
 SECTIONS = {
     section.__name__: section
-    for section in (eco, hantavirus, euler, etdrk4, imex, garvie, turing, ranks)
+    for section in (eco, hantavirus, euler, etdrk4, imex, garvie, turing, ranks, growth)
 }
 
 if __name__ == "__main__":

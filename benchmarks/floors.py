@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import timeit
+from functools import partial
 
 import problems
 from ducc0 import fft
@@ -14,33 +15,53 @@ from harness import measure
 
 import parsim
 from parsim.kernels.arrays import combine, zeros
+from parsim.kernels.line_transform import LineTransform
 
-# Line transforms of a whole field, and reads or writes of one, in an eco-epidemic step in 2D.
-TRANSFORM_PASSES, OTHER_TOUCHES = 14, 139
-
-
-def best(action, number):
-    return min(timeit.repeat(action, number=number, repeat=7)) / number
+# In an eco-epidemic step in 2D: line transforms of a whole field, and all reads or writes of one.
+TRANSFORM_PASSES, TOUCHES = 14, 116
 
 
-def eco_epidemic_floors(n):
-    fields = zeros((21, n, n))  # as many as the model holds, to fall out of the same caches
-    triples = list(fields.reshape(7, 3, -1))
-    touch = best(lambda: [combine(a, [(1.0, b), (1.0, c)]) for a, b, c in triples], 2) / 21
-    line = best(lambda: [fft.dct(f, type=2, axes=(1,), out=f) for f in fields], 2) / 21
-    step = measure("parsim", problems.eco_epidemic(n), 10 if n < 1000 else 2).seconds
-    print(
-        f"{n}²: {8 * n * n / touch / 1e9:.0f} GB/s; step {1e3 * step:.1f} ms, transforms alone "
-        f"{1e3 * TRANSFORM_PASSES * line:.1f} ms, other traffic alone "
-        f"{1e3 * OTHER_TOUCHES * touch:.1f} ms"
+def best(action, number=2):
+    return min(timeit.repeat(action, number=number, repeat=15)) / number
+
+
+def transform_seconds(n, basis, axes, count):
+    """Per field, by parsim and by ducc0, among enough fields to fall out of the same caches."""
+    fields = zeros((count, n, n))
+    passes = [LineTransform((n, n), axis, basis, False, False) for axis in axes]
+    theirs = partial(fft.dct, type=2) if basis == "cosine" else fft.separable_fht
+    return (
+        best(lambda: [each(f, f) for f in fields.reshape(count, -1) for each in passes]) / count,
+        best(lambda: [theirs(f, axes=axes, out=f) for f in fields]) / count,
     )
 
 
-eco_epidemic_floors(400)
-eco_epidemic_floors(2048)
-fields = zeros((12, 512, 512))
-both_axes = best(lambda: [fft.separable_fht(f, out=f) for f in fields], 2) / 12
-print(f"Gray-Scott by ETDRK4 at 512²: its 18 transforms alone take {18e3 * both_axes:.1f} ms")
+for n in (400, 2048):
+    triples = list(zeros((6, 3, n * n)))  # as many fields as the model holds
+    touch = best(lambda f=triples: [combine(a, [(1.0, b), (1.0, c)]) for a, b, c in f]) / 18
+    ours, ducc = transform_seconds(n, "cosine", (1,), 18)
+    step = measure("parsim", problems.eco_epidemic(n), 10 if n < 1000 else 2).seconds
+    print(
+        f"eco-epidemic, {n}²: step {1e3 * step:.1f} ms; its traffic alone "
+        f"{1e3 * TOUCHES * touch:.1f} ms at {8 * n * n / touch / 1e9:.0f} GB/s; its transforms alone "
+        f"{1e3 * TRANSFORM_PASSES * ours:.1f} ms (by ducc0 {1e3 * TRANSFORM_PASSES * ducc:.1f} ms)"
+    )
+
+for n, case in (
+    (512, problems.gray_scott(512, "etdrk4")),
+    (96, problems.turing(96, "etd-krogstad")),
+):
+    ours, ducc = transform_seconds(n, "hartley", (1, 0), 18)
+    step = measure("parsim", case, 10, dt=0.1).seconds
+    print(
+        f"{case['time']['scheme']}, {n}²: step {1e3 * step:.3g} ms; its 18 transforms alone "
+        f"{18e3 * ours:.3g} ms (by ducc0 {18e3 * ducc:.3g} ms)"
+    )
+
+state = zeros(2 * 200 * 200)
+scaling = best(lambda: combine(state, [(0.5, state)]), 200)
+step = measure("parsim", problems.cross_diffusion(200), 2000).seconds
+print(f"Euler, 200²: step {1e6 * step:.1f} µs; only scaling both fields {1e6 * scaling:.1f} µs")
 
 with tempfile.TemporaryDirectory() as folder:
     starts = []

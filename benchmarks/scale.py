@@ -1,4 +1,4 @@
-"""Large runs as a user makes them: time per cell, peak memory, a checkpoint and a restart.
+"""Large runs as a user makes them: peak memory, a checkpoint and a restart.
 
 Give cell counts, such as 320, to run only those.
 """
@@ -15,12 +15,8 @@ import tomli_w
 import parsim
 from parsim.simulation.memory import bytes_per_rank
 
-SIZES = {
-    "400²": (problems.eco_epidemic(400), 200),
-    "1024²": (problems.eco_epidemic(1024), 30),
-    "2048²": (problems.eco_epidemic(2048), 10),
-}
-SIZES |= {"8192²": (problems.eco_epidemic(8192), 3), "320³": (problems.eco_epidemic_3d(320), 3)}
+SIZES = {f"{n}²": problems.eco_epidemic(n) for n in (400, 2048, 8192)}
+SIZES["320³"] = problems.eco_epidemic_3d(320)
 
 
 def profile(ranks, *words):
@@ -37,10 +33,11 @@ print(
     "bytes per cell |"
 )
 print("|---" * 7 + "|")
-for label, (table, steps) in SIZES.items():
+for label, table in SIZES.items():
     if sys.argv[1:] and label[:-1] not in sys.argv[1:]:
         continue
     case = parsim.load(table)
+    steps = min(max(10, 10**8 // case.domain.size), 500)
     for ranks in (1, 2):
         with tempfile.TemporaryDirectory(dir=".") as folder:
             file, out = Path(folder, "case.toml"), f"{folder}/out"

@@ -10,7 +10,7 @@ import problems
 import parsim
 from parsim.grid import partition
 
-CELL_SECONDS = 80e-9  # one rank's measured time per cell and step, out of cache
+CELL_SECONDS = 50e-9  # one rank's measured time per cell and step, out of cache
 LINE_SOLVE_SHARE = 0.1  # of that time
 LATENCY, BANDWIDTH = 2e-6, 1e9  # assumed, per rank: 32 ranks sharing a 200 Gbit/s link get less
 
@@ -24,9 +24,9 @@ def step_seconds(shape, split, reach):
         if parts > 1:  # density and velocity 3 deep, and the limiter 1 deep
             messages += 2 * 3 * 2
             doubles += 2 * 7 * 2 * cells / (shape[axis] / parts)
-    if len(shape) == 3 and split[1] > 1:  # all 14 transforms pass through the second axis
-        messages += 14 * (split[1] - 1)
-        doubles += 14 * cells * (1 - 1 / split[1])
+    if len(shape) == 3 and split[1] > 1:  # all 16 transforms pass through the second axis
+        messages += 16 * (split[1] - 1)
+        doubles += 16 * cells * (1 - 1 / split[1])
     layer, idle = cells / (shape[0] / first), 0.0
     if first > 1:
         if reach < shape[0] // first:
@@ -34,7 +34,7 @@ def step_seconds(shape, split, reach):
         else:
             messages, doubles = messages + 6 * (first - 1), doubles + 6 * cells * (1 - 1 / first)
         # The line solve is a pipeline: its panels must pass through every rank, down and back.
-        panels = min(max(layer / 512, 3 + first), layer / 32)
+        panels = min(max(layer / 2048, 3 + first), layer / 32)
         messages += 4 * 2 * (panels + first - 1)
         doubles += 4 * 3 * layer * (1 + (first - 1) / panels)
         idle = LINE_SOLVE_SHARE * (first - 1) / panels

@@ -1,6 +1,10 @@
+import shutil
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
-from helpers import model, points, refusal, solve, start
+from helpers import ROOT, finish, launch, model, points, refusal, solve, start
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
@@ -206,3 +210,20 @@ def test_a_constant_expression_goes_wherever_a_number_does():
     loaded = parsim.load(case)
     assert (loaded.domain.bounds, loaded.domain.cells) == (((0, 12),), (12,))
     assert (loaded.time.end, loaded.time.dt) == (3, 1 / 3)
+
+
+def test_a_cached_kernel_is_renewed_when_a_helper_in_another_file_changes():
+    shutil.copytree(ROOT / "parsim", "parsim")
+    Path("probe.py").write_text(
+        "from parsim.kernels.scalars import compiled, flushed\n"
+        "@compiled\ndef kernel(a):\n    return flushed(a)\n"
+        "print(kernel(1e-50))\n"
+    )
+
+    def printed():
+        return finish(launch([sys.executable, "-B", "probe.py"], PARSIM_CACHE_DIR="cache")).stdout
+
+    assert printed() == "1e-50\n"
+    helpers = Path("parsim/kernels/scalars.py")
+    helpers.write_text(helpers.read_text().replace("NEGLIGIBLE = 1e-100", "NEGLIGIBLE = 1e-10"))
+    assert printed() == "0.0\n"

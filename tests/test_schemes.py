@@ -36,6 +36,7 @@ ORDERS = {
     "semi-implicit": 1,
     "euler": 1,
     "etdrk4": 4,
+    "etd-krogstad": 4,
     "etd-adams4": 4,
     "etd-adams5": 5,
     "etd-adams6": 6,
@@ -93,7 +94,7 @@ def test_tables_check_themselves():
     with pytest.raises(ValueError, match="order 3"):
         dataclasses.replace(tables.IMEX["imex"], order=3)
     with pytest.raises(ValueError, match="steady"):
-        dataclasses.replace(tables.ETDRK4[0], span=1.0)
+        dataclasses.replace(tables.EXPONENTIAL["etdrk4"][0], span=1.0)
 
 
 def test_imex3_is_l_stable():
@@ -415,3 +416,13 @@ def test_an_implicit_reaction_gives_the_same_by_petsc_as_by_transforms(cells, pl
     case = model({"u": species}, [1] * len(cells), cells, 0.3, 0.1, "semi-implicit", domain=domain)
     found, expected = (solve(case, {"method.solver": way}) for way in ("petsc", "transform"))
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_krogstads_stages_cut_the_error_where_diffusion_is_stiff():
+    stiff = {**SMOOTH, "species.u.diffusion": 3, "species.v.diffusion": 20}
+    exact = solve(brusselator("etdrk4", end=1, dt=1 / 1000), stiff)
+    plain, refined = (
+        abs(solve(brusselator(scheme, end=1, dt=1 / 20), stiff) - exact).max()
+        for scheme in ("etdrk4", "etd-krogstad")
+    )
+    assert refined < plain / 2

@@ -17,7 +17,8 @@ def serve(prepare, speaks=True):
     folder = Path(sys.argv[1])
     task = json.loads((folder / "task.json").read_text())
     advance = prepare(task, np.load(folder / "start.npy") if task["with_start"] else None)
-    answer, seconds = np.array(advance()), []
+    first, seconds = advance(), []
+    answer = np.array(first if task.get("answer", True) else [])
     for _ in range(task["repeats"]):
         began = time.perf_counter()
         advance()

@@ -14,9 +14,9 @@ def amplification(scheme: str, x: np.ndarray, y: float) -> Array:
         return abs(_imex(tables.IMEX[scheme], x, y))
     if scheme in tables.ADAMS_ORDERS:
         return _adams(tables.ADAMS_ORDERS[scheme], x, y)
-    if scheme == "etdrk4":
+    if scheme in tables.EXPONENTIAL:
         stages = [np.ones_like(x)]
-        for stage in tables.ETDRK4:
+        for stage in tables.EXPONENTIAL[scheme]:
             phis = phi(np.array([stage.span * y], float), 3)[:, 0]
             forcing = sum(np.dot(w, phis[: len(w)]) * stages[j] for j, w in stage.rates.items())
             stages.append(phis[0] * stages[stage.start] + x * forcing)

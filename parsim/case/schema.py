@@ -14,6 +14,7 @@ SCHEMES = (
     "semi-implicit",
     "euler",
     "etdrk4",
+    "etd-krogstad",
     "etd-adams4",
     "etd-adams5",
     "etd-adams6",

@@ -1,6 +1,7 @@
 """Which combinations can be solved. What cannot is refused by name, never replaced."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import sympy
@@ -11,7 +12,7 @@ from parsim.case import symbols as sym
 from parsim.case.evaluate import evaluate
 from parsim.case.model import Array, Case
 
-ADAPTIVE_SCHEMES = ("imex", "imex3", "imex-euler", "etdrk4")
+ADAPTIVE_SCHEMES = ("imex", "imex3", "imex-euler", "etdrk4", "etd-krogstad")
 NOISE_SCHEMES = ("imex", "imex-euler", "semi-implicit", "euler")
 
 
@@ -38,6 +39,18 @@ def why_no_transform(case: Case, group: tuple[int, ...]) -> str:
     if case.domain.garvie_corners:
         return 'corners = "garvie"'
     return "a diffusivity that varies" if case.diffusion_matrix(group) is None else ""
+
+
+def why_petsc(case: Case, group: tuple[int, ...], installed: Callable[[], object]) -> str:
+    """Empty if the group is solved by transforms. `installed` is asked where either would do."""
+    if case.method.solver != "auto":
+        return 'solver = "petsc"' if case.method.solver == "petsc" else ""
+    if reason := why_no_transform(case, group):
+        return reason
+    reacts_implicitly = (
+        case.time.scheme == "semi-implicit" and len(group) == 1 and not case.method.spectral
+    )
+    return "an implicit reaction" if reacts_implicitly and installed() else ""
 
 
 def uses_tridiagonal(case: Case, group: tuple[int, ...]) -> bool:

@@ -24,7 +24,7 @@ _SIN1, _SIN2 = math.sin(0.4 * math.pi), math.sin(0.8 * math.pi)
 def radices(points: int) -> list[int] | None:
     """None if a prime above 5 divides `points`."""
     found = []
-    for radix in (8, 4, 2, 5, 3):
+    for radix in (8, 6, 4, 2, 5, 3):
         while points % radix == 0:
             found.append(radix)
             points //= radix
@@ -106,6 +106,14 @@ def _dft5(x0: Pair, x1: Pair, x2: Pair, x3: Pair, x4: Pair) -> tuple[Pair, ...]:
 
 
 @inlined
+def _dft6(even: tuple[Pair, ...], odd: tuple[Pair, ...]) -> tuple[Pair, ...]:
+    """From the transforms of points 0, 2, 4 and of 3, 5, 1. In that order they need no twiddles."""
+    (y0, y3), (y4, y1) = _dft2(even[0], odd[0]), _dft2(even[1], odd[1])
+    y2, y5 = _dft2(even[2], odd[2])
+    return y0, y1, y2, y3, y4, y5
+
+
+@inlined
 def _dft8(even: tuple[Pair, ...], odd: tuple[Pair, ...]) -> tuple[Pair, ...]:
     """From the transforms of its even and odd points."""
     y0, y4 = _dft2(even[0], odd[0])
@@ -151,7 +159,13 @@ def _pass(radix: int, twiddled: bool, row: Indices, arrays: tuple[Any, ...], fet
                 _output(work, at, step, _dft8(even, odd))
                 continue
             x0, x1 = _input(x, 0), _input(x, 1)
-            if radix == 5:
+            if radix == 6:
+                even, odd = (
+                    _dft3(x0, _input(x, 2), _input(x, 4)),
+                    _dft3(_input(x, 3), _input(x, 5), x1),
+                )
+                _output(work, at, step, _dft6(even, odd))
+            elif radix == 5:
                 _output(work, at, step, _dft5(x0, x1, _input(x, 2), _input(x, 3), _input(x, 4)))
             elif radix == 4:
                 _output(work, at, step, _dft4(x0, x1, _input(x, 2), _input(x, 3)))
@@ -175,6 +189,8 @@ def transform(
             fetched = _pass(np.intp(8), np.bool_(False), row, arrays, fetched)
         elif radix == 8:
             fetched = _pass(np.intp(8), np.bool_(True), row, arrays, fetched)
+        elif radix == 6:
+            fetched = _pass(np.intp(6), np.bool_(True), row, arrays, fetched)
         elif radix == 5:
             fetched = _pass(np.intp(5), np.bool_(True), row, arrays, fetched)
         else:

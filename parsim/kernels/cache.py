@@ -41,6 +41,14 @@ def folder() -> Path:
     return path
 
 
+@functools.cache
+def _edition() -> str:
+    """Numba notices a change to a kernel's own file, but not to the helpers it calls in others."""
+    package = Path(__file__).parents[1]
+    files = sorted([*package.glob("kernels/*.py"), *package.glob("operators/*.py")])
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
+
+
 @contextmanager
 def _one_compiler() -> Iterator[None]:
     global _compiling
@@ -68,7 +76,7 @@ class _DistinctArrays(Compiler):
 
 def compiled(function: Callable[..., Any]) -> Kernel:
     """A cached Numba kernel. It may not allocate, or write to memory it reads by another name."""
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder() / "numba")
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder() / "numba" / _edition())
     try:
         # Only "contract": full fastmath would let LLVM drop the handling of NaN.
         kernel = numba.njit(

@@ -42,8 +42,8 @@ def _stepper(case: Case, system: System) -> Stepper:
     if scheme in tables.ADAMS_ORDERS:
         assert case.time.dt
         return exponential.ExponentialAdams(system, tables.ADAMS_ORDERS[scheme], case.time.dt)
-    if scheme == "etdrk4":
-        return exponential.ExponentialRungeKutta(system)
+    if scheme in tables.EXPONENTIAL:
+        return exponential.ExponentialRungeKutta(system, tables.EXPONENTIAL[scheme])
     if scheme == "semi-implicit":
         from parsim.schemes.semi_implicit import SemiImplicit  # SciPy's graphs are slow to import
 

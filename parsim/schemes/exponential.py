@@ -58,10 +58,11 @@ class _Exponential(Stepper):
 class ExponentialRungeKutta(_Exponential):
     error_order = 3
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, stages: Sequence[tables.ExponentialStage]) -> None:
         super().__init__(system)
-        self._rates = self._new(len(tables.ETDRK4))
-        self._kept = {index: self._new(1)[0] for index in {stage.start for stage in tables.ETDRK4}}
+        self._stages = stages
+        self._rates = self._new(len(stages))
+        self._kept = {index: self._new(1)[0] for index in {stage.start for stage in stages}}
 
     def _weighted(self, rates: Mapping[int, Row]) -> list[tuple[Row, Modes]]:
         return [(weights, self._rates[j]) for j, weights in rates.items()]
@@ -69,14 +70,14 @@ class ExponentialRungeKutta(_Exponential):
     def step(self, u: Array, t: float, h: float, out: Array) -> None:
         self._to_modes(u, self._kept[0])
         state, time = u, t
-        for j, stage in enumerate(tables.ETDRK4):
+        for j, stage in enumerate(self._stages):
             self._tendency(state, time, self._rates[j])
             start, rates = self._kept[stage.start], self._weighted(stage.rates)
             self._advance(start, stage.span * h, h, rates, out, self._kept.get(j + 1))
             state, time = out, t + stage.time * h
 
     def errors(self, h: float) -> Iterator[Array]:
-        self._advance(None, h, h, self._weighted(tables.ETDRK4_ERROR), self._rate)
+        self._advance(None, h, h, self._weighted(tables.EXPONENTIAL_ERROR), self._rate)
         yield self._rate
 
 

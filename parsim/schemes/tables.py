@@ -112,17 +112,28 @@ class ExponentialStage:
             raise ValueError("the stage does not keep steady states")
 
 
-# Cox and Matthews (2002). The last stage is the new state.
-ETDRK4 = (
-    ExponentialStage(0, 0.5, 0.5, {0: (0, 0.5)}),
-    ExponentialStage(0, 0.5, 0.5, {1: (0, 0.5)}),
-    ExponentialStage(1, 0.5, 1.0, {0: (0, -0.5), 2: (0, 1)}),
-    ExponentialStage(
-        0, 1.0, 1.0, {0: (0, 1, -3, 4), 1: (0, 0, 2, -4), 2: (0, 0, 2, -4), 3: (0, 0, -1, 4)}
-    ),
+_FOURTH_ORDER_RESULT = ExponentialStage(
+    0, 1.0, 1.0, {0: (0, 1, -3, 4), 1: (0, 0, 2, -4), 2: (0, 0, 2, -4), 3: (0, 0, -1, 4)}
 )
-# Its difference from the exponential trapezoid rule on the same stages, which has order 2.
-ETDRK4_ERROR: dict[int, Row] = {
+# The last stage is the new state.
+EXPONENTIAL = {
+    # Cox and Matthews (2002).
+    "etdrk4": (
+        ExponentialStage(0, 0.5, 0.5, {0: (0, 0.5)}),
+        ExponentialStage(0, 0.5, 0.5, {1: (0, 0.5)}),
+        ExponentialStage(1, 0.5, 1.0, {0: (0, -0.5), 2: (0, 1)}),
+        _FOURTH_ORDER_RESULT,
+    ),
+    # Krogstad (2005): the inner stages take N as linear in time, not as constant.
+    "etd-krogstad": (
+        ExponentialStage(0, 0.5, 0.5, {0: (0, 0.5, 0)}),
+        ExponentialStage(0, 0.5, 0.5, {0: (0, 0.5, -1), 1: (0, 0, 1)}),
+        ExponentialStage(0, 1.0, 1.0, {0: (0, 1, -2, 0), 2: (0, 0, 2, 0)}),
+        _FOURTH_ORDER_RESULT,
+    ),
+}
+# The result's difference from the exponential trapezoid rule on the same stages, which has order 2.
+EXPONENTIAL_ERROR: dict[int, Row] = {
     0: (0, 0, -2, 4),
     1: (0, 0, 2, -4),
     2: (0, 0, 2, -4),
@@ -147,6 +158,5 @@ def adams_weights(nodes: Row) -> list[Row]:
 
 
 def design_order(scheme: str) -> int:
-    return {**{name: t.order for name, t in IMEX.items()}, **ADAMS_ORDERS, "etdrk4": 4}.get(
-        scheme, 1
-    )
+    orders = {name: tableau.order for name, tableau in IMEX.items()}
+    return {**orders, **dict.fromkeys(EXPONENTIAL, 4), **ADAMS_ORDERS}.get(scheme, 1)

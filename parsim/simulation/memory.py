@@ -7,7 +7,7 @@ from pathlib import Path
 
 from parsim.case import symbols as sym
 from parsim.case.model import Case
-from parsim.case.support import can_fuse_euler, uses_tridiagonal, why_no_transform
+from parsim.case.support import can_fuse_euler, uses_tridiagonal, why_petsc
 from parsim.grid import partition
 from parsim.operators.kernel_weights import direct_reach
 from parsim.operators.speeds import transport_fields
@@ -25,21 +25,23 @@ def _scheme_fields(case: Case) -> float:
         return tableau.solution_stages if case.time.dt else len(tableau.weights)
     if scheme in tables.ADAMS_ORDERS:
         return 3 + tables.ADAMS_ORDERS[scheme]
-    return {"etdrk4": 8, "semi-implicit": 2, "euler": can_fuse_euler(case)}[scheme]
+    if scheme in tables.EXPONENTIAL:
+        stages = tables.EXPONENTIAL[scheme]
+        return 1 + len(stages) + len({stage.start for stage in stages})
+    return {"semi-implicit": 2, "euler": can_fuse_euler(case)}[scheme]
 
 
 def _solver_fields(case: Case, group: tuple[int, ...]) -> float:
     scheme, n, links = case.time.scheme, len(group), case.method.laplacian_order * case.domain.ndim
     if scheme == "euler":
         return 0 if can_fuse_euler(case) else n * n * (2 + links) + n + 4
-    by_petsc = case.method.solver == "petsc" or why_no_transform(case, group)
-    if by_petsc or (scheme == "semi-implicit" and case.method.solver == "auto"):
+    if why_petsc(case, group, installed=lambda: True):
         matrices = 2 + (scheme == "semi-implicit") + 3 * (case.time.dt is None)
         return 1.5 * (links + 2) * n * n * (matrices + 1) + n * (
             12 + 30 * scheme.startswith("etd") + 30 * (n > 1)
         )
-    if scheme == "etdrk4":
-        return n * n * (10 if case.time.dt else 18)
+    if scheme in tables.EXPONENTIAL:
+        return n * n * ({"etdrk4": 10, "etd-krogstad": 14}[scheme] if case.time.dt else 18)
     if scheme in tables.ADAMS_ORDERS:
         return n * n * (15 + tables.ADAMS_ORDERS[scheme])
     return 0 if uses_tridiagonal(case, group) else n * n * (1 if case.time.dt else 2) + n * (n > 1)
@@ -64,9 +66,14 @@ def bytes_per_cell(case: Case, ranks: int = 1) -> float:
             fields += len({term.args[1:] for term in smoothed})
     if carried := transport_fields(case):
         padding = math.prod(1 + 6 / n for n in case.domain.shape)
-        fields += padding * (len(carried) + 2 + case.domain.ndim)
+        fields += padding * (len(carried) + 1)
+        # Fluxes and shares are held for three layers, and for those at the edges of a block.
+        thickness = [n / parts for n, parts in zip(case.domain.shape[:-1], split, strict=False)]
+        held = sum(layers / n for layers, n in zip((9, 6), thickness, strict=False))
+        fields += (case.domain.ndim + 1) * min(held or 1, 1)
     if case.time.scheme != "euler":
-        fields += sum(parts > 1 for parts in split)  # buffers for transposes and line solves
+        by_lines = all(uses_tridiagonal(case, group) for group in case.diffusion_groups)
+        fields += 2 * sum(parts > 1 for parts in split[by_lines:])  # buffers for transposes
     return 8 * fields
 
 

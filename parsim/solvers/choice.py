@@ -1,7 +1,7 @@
 """Which solver serves each group of species."""
 
+from parsim.case import support
 from parsim.case.model import Array, Case
-from parsim.case.support import why_no_transform
 from parsim.grid.landscape import Landscape
 from parsim.solvers import petsc_setup
 from parsim.solvers.base import Solver
@@ -9,15 +9,7 @@ from parsim.solvers.transform import TransformSolver
 
 
 def why_petsc(case: Case, group: tuple[int, ...]) -> str:
-    """Empty if the group is solved by transforms."""
-    if case.method.solver != "auto":
-        return 'solver = "petsc"' if case.method.solver == "petsc" else ""
-    if reason := why_no_transform(case, group):
-        return reason
-    reacts_implicitly = (
-        case.time.scheme == "semi-implicit" and len(group) == 1 and not case.method.spectral
-    )
-    return "an implicit reaction" if reacts_implicitly and petsc_setup.library() else ""
+    return support.why_petsc(case, group, petsc_setup.library)
 
 
 def describe(case: Case) -> list[str]:
