@@ -43,8 +43,9 @@ for n in (400, 2048):
     step = measure("parsim", problems.eco_epidemic(n), 10 if n < 1000 else 2).seconds
     print(
         f"eco-epidemic, {n}²: step {1e3 * step:.1f} ms; its traffic alone "
-        f"{1e3 * TOUCHES * touch:.1f} ms at {8 * n * n / touch / 1e9:.0f} GB/s; its transforms alone "
-        f"{1e3 * TRANSFORM_PASSES * ours:.1f} ms (by ducc0 {1e3 * TRANSFORM_PASSES * ducc:.1f} ms)"
+        f"{1e3 * TOUCHES * touch:.1f} ms at {8 * n * n / touch / 1e9:.0f} GB/s; "
+        f"its transforms alone {1e3 * TRANSFORM_PASSES * ours:.1f} ms "
+        f"(by ducc0 {1e3 * TRANSFORM_PASSES * ducc:.1f} ms)"
     )
 
 for n, case in (

@@ -5,7 +5,8 @@ import pytest
 from helpers import model, solve, start
 from scipy import fft, linalg
 
-from parsim.kernels.line_transform import LineTransform, handles
+from parsim.kernels.line_tables import handles
+from parsim.kernels.line_transform import LineTransform
 
 LENGTHS = [n for n in range(1, 130) if handles(n)] + [400, 512, 750, 1458, 8192]
 

@@ -16,7 +16,8 @@ from parsim.case.model import Array
 from parsim.grid.block import Block, shape_of
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
-from parsim.kernels.line_transform import LineTransform, handles
+from parsim.kernels.line_tables import handles
+from parsim.kernels.line_transform import LineTransform
 
 _NORMALISED = 2
 _INPUT, _RESULT = 0, 1
@@ -88,10 +89,8 @@ class Transform:
 
         `onto` = (base, scale) transforms base + scale·field instead, and implies `consume`.
         """
-        route, places = (
-            self._route(False, consume or bool(onto), None),
-            (field, modes, *self._spare),
-        )
+        route = self._route(False, consume or bool(onto), None)
+        places = field, modes, *self._spare
         if onto and isinstance(first := route[0][0], LineTransform):
             first.of_sum(*onto, field, places[route[0][2]])
             route = route[1:]

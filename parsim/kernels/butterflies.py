@@ -146,9 +146,8 @@ def _pass(radix: int, twiddled: bool, row: Indices, arrays: tuple[Any, ...], fet
     step, span, first_twiddle = row[1], row[2], row[3]
     for block in range(0, places.size, radix * span):
         for j in range(span):
-            for _ in range(
-                radix - radix // 4
-            ):  # at this pace, three passes fetch as much as they use
+            # At this pace, three passes fetch as much as they work on.
+            for _ in range(radix - radix // 4):
                 prefetch(upcoming, fetched)
                 fetched += LANES
             at = places[np.uint64(block + j)]
@@ -160,10 +159,8 @@ def _pass(radix: int, twiddled: bool, row: Indices, arrays: tuple[Any, ...], fet
                 continue
             x0, x1 = _input(x, 0), _input(x, 1)
             if radix == 6:
-                even, odd = (
-                    _dft3(x0, _input(x, 2), _input(x, 4)),
-                    _dft3(_input(x, 3), _input(x, 5), x1),
-                )
+                even = _dft3(x0, _input(x, 2), _input(x, 4))
+                odd = _dft3(_input(x, 3), _input(x, 5), x1)
                 _output(work, at, step, _dft6(even, odd))
             elif radix == 5:
                 _output(work, at, step, _dft5(x0, x1, _input(x, 2), _input(x, 3), _input(x, 4)))

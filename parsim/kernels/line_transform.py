@@ -1,94 +1,25 @@
-"""Cosine, sine and Hartley transforms of many lines, each through a complex FFT of half its length.
+"""Cosine, sine and Hartley transforms of many lines, eight at a time.
 
-A line is reordered and paired into complex points (Makhoul, 1980). Four modes then follow from FFT
-points k and -k by one 4 x 4 matrix, which holds all the twiddles. So the bases differ only in their
-tables. Lines never mix, so a result does not depend on which lines a rank holds.
+Lines never mix, so a result does not depend on which lines a rank holds. A line is read whole
+before any of it is written, so the output may be the input.
 """
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from parsim.case.model import Array
 from parsim.kernels import arrays, butterflies
 from parsim.kernels.cache import compiled
 from parsim.kernels.lanes import LANES, Lanes, load, prefetch, store, transposed
+from parsim.kernels.line_tables import Slots, Tables, tables_for
 from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at, inlined
 
 _PANEL_GROUPS = 8
 _ROWS_AHEAD = 16
 _NOTHING = np.empty(0)
-Slots = NDArray[np.uint32]
-
-
-class _Tables(NamedTuple):
-    """Entry j of a line goes to its slot, times `in_flip` if j is odd; results leave likewise."""
-
-    in_slots: Slots
-    in_flip: float
-    out_slots: Slots
-    out_flip: float
-    pairs: Indices
-    mixing: Array
-    places: Indices
-    passes: Indices
-    twiddles: Array
-    back: bool
-
-
-def handles(n: int) -> bool:
-    return n >= LANES and n % 2 == 0 and butterflies.radices(n // 2) is not None
-
-
-def _mixing(factors: np.ndarray, pairs: Indices) -> Array:
-    """From the parts of points k and -k to modes k, k + n/2, -k and -k + n/2, for each pair.
-
-    Mode q is the real part of factors[q] times the line's Fourier coefficient q.
-    """
-    n = factors.size
-    modes = (pairs[:, :, None] + [0, n // 2]).reshape(-1, 4)
-    turn = 1j * butterflies.roots(modes, n)
-    own, other = factors[modes] * (1 - turn) / 2, factors[modes] * (1 + turn) / 2
-    matrices = np.stack([own.real, -own.imag, other.real, other.imag], axis=-1)
-    alone = pairs[:, 0] == pairs[:, 1]
-    matrices[alone, :, :2] += matrices[alone, :, 2:]
-    matrices[alone, :, 2:] = 0.0
-    matrices[:, 2:] = np.roll(matrices[:, 2:], 2, axis=-1)
-    return matrices
-
-
-@functools.cache
-def _tables(n: int, basis: str, back: bool, odd: bool) -> _Tables:
-    half, j = n // 2, np.arange(n)
-    plan = butterflies.Plan(half)
-    pairs = np.stack([j[: half // 2 + 1], -j[: half // 2 + 1] % half], axis=1)
-    modes, flip = j, 1.0
-    if basis == "hartley":
-        order, factors = j, np.full(n, 1 + 1j)
-        if odd:
-            modes, factors = -j % n, -factors
-    else:
-        order, factors = np.where(j % 2, n - 1 - j // 2, j // 2), 2 * butterflies.roots(j, 4 * n)
-        if odd or basis == "sine":  # a sine is a cosine from the other end, with alternate signs
-            modes, flip = (n - 1 - j + odd) % n, -1.0
-    mixing = _mixing(factors, pairs)
-    if back:  # swapping real and imaginary parts, before and after, reverses the FFT
-        inverse = (mixing / (mixing**2).sum(axis=2, keepdims=True)).swapaxes(
-            1, 2
-        )  # rows are orthogonal
-        mixing, order = inverse[:, [1, 0, 3, 2]] / half, order ^ 1
-    if odd:  # the constant has no derivative
-        mixing[0, :, ::2] = 0.0
-    line, spectrum = (plan.outputs, plan.inputs) if back else (plan.inputs, plan.outputs)
-    line_end = (line[order // 2] + LANES * (order % 2)).astype(np.uint32), flip
-    mode_end = (spectrum[modes % half] + LANES * (modes // half)).astype(np.uint32), 1.0
-    ends = (*mode_end, *line_end) if back else (*line_end, *mode_end)
-    fft = plan.outputs, plan.passes, plan.twiddles
-    return _Tables(*ends, spectrum[pairs], np.ascontiguousarray(mixing, float), *fft, back)
 
 
 @compiled
@@ -103,7 +34,7 @@ def _mix(work: Array, pairs: Indices, mixing: Array, target: Array) -> None:
 
 
 @inlined
-def _transform(work: Array, tables: _Tables, upcoming: Array, target: Array) -> None:
+def _transform(work: Array, tables: Tables, upcoming: Array, target: Array) -> None:
     """The next lines, and the place for these, are brought into cache during the arithmetic."""
     if tables.back:
         _mix(work, tables.pairs, tables.mixing, target)
@@ -174,7 +105,7 @@ def _along_rows(
     *fields: Any,
 ) -> None:
     assert min(given.size, out.size) >= size
-    tables = _Tables(*fields)
+    tables = Tables(*fields)
     n = tables.in_slots.size
     for first in range(0, size, LANES * n):
         for i in range(LANES):  # the last line fills the lanes that are left over
@@ -218,7 +149,7 @@ def _along_columns(
     given: Array, out: Array, size: int, inner: int, work: Array, *fields: Any
 ) -> None:
     assert min(given.size, out.size) >= size
-    tables = _Tables(*fields)
+    tables = Tables(*fields)
     for sheet in range(0, size, tables.in_slots.size * inner):
         for first in range(sheet, sheet + inner, len(work) * LANES):
             width = min(len(work) * LANES, sheet + inner - first)
@@ -237,7 +168,7 @@ class LineTransform:
     def __init__(
         self, shape: tuple[int, ...], axis: int, basis: str, back: bool, odd: bool
     ) -> None:
-        tables = _tables(shape[axis], basis, back, odd)
+        tables = tables_for(shape[axis], basis, back, odd)
         slots, inner = tables.places[-1] + 3 * LANES, math.prod(shape[axis + 1 :])
         self._by_rows = inner == 1
         layout: tuple[Any, Array]

@@ -53,7 +53,7 @@ def row_loop_source(
     before: Sequence[str] = (),
     after: Sequence[str] = (),
 ) -> str:
-    """Source of `kernel`, which runs `body` for each column of a row, between `before` and `after`.
+    """Source of `kernel`: for each row `before`, then `body` for each column, then `after`.
 
     `views` names slices of the row; they become separate arguments, known not to overlap.
     """

@@ -56,5 +56,5 @@ def at(field: np.ndarray, index: int) -> Any:
 
 @inlined
 def magnitude_bits(a: float) -> np.int64:
-    """In the order of |a|, with NaN on top. A maximum of integers vectorises; one of floats not."""
+    """Ordered like |a|, with NaN on top. Unlike that of floats, their maximum vectorises."""
     return np.float64(abs(a)).view(np.int64)

@@ -3,8 +3,6 @@
 That costs less than transforming the axis and back, and needs a halo in place of transposes.
 """
 
-from typing import Any
-
 import numpy as np
 from mpi4py import MPI
 
@@ -13,7 +11,7 @@ from parsim.grid.block import Block
 from parsim.grid.halo import images
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
-from parsim.kernels.lanes import LANES, load, prefetch, store
+from parsim.kernels.lanes import LANES, Lanes, load, prefetch, store
 from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at, inlined
 from parsim.operators.kernel_weights import TAPS_AT_ONCE
@@ -26,27 +24,30 @@ _TAG = 5
 
 
 @inlined
-def _taps(ring: Array, middle: int, p: int, weights: Array, column: int, odd: bool) -> Any:
+def _row(ring: Array, i: int, column: int) -> Lanes:
+    return load(ring, i % _RING * _PANEL + column)
+
+
+@inlined
+def _taps(ring: Array, middle: int, p: int, weights: Array, column: int, odd: bool) -> Lanes:
     """Σ weights[q]·(the row q before `middle` ± the row q after it), for some q from p on."""
-    total = 0.0 * load(weights, column)
-    for q in range(TAPS_AT_ONCE):
-        before = load(ring, (middle - p - q) % _RING * _PANEL + column)
-        after = load(ring, (middle + p + q) % _RING * _PANEL + column)
-        term = load(weights, (p + q) * _PANEL + column) * (
-            before - after if odd else before + after
-        )
-        total = total + term if q else term
+
+    def tap(q: int) -> Lanes:
+        before, after = _row(ring, middle - q, column), _row(ring, middle + q, column)
+        return load(weights, q * _PANEL + column) * (before - after if odd else before + after)
+
+    total = tap(p)
+    for ahead in range(1, TAPS_AT_ONCE):
+        total = total + tap(p + ahead)
     return total
 
 
 @inlined
-def _sum_rows(ring: Array, i: int, weights: Array, column: int, odd: bool) -> Any:
+def _sum_rows(ring: Array, i: int, weights: Array, column: int, odd: bool) -> tuple[Lanes, ...]:
     """The sums about four adjacent rows, which share most of their loads."""
     own = load(weights, column)
-    a = own * load(ring, i % _RING * _PANEL + column)
-    b = own * load(ring, (i + 1) % _RING * _PANEL + column)
-    c = own * load(ring, (i + 2) % _RING * _PANEL + column)
-    d = own * load(ring, (i + 3) % _RING * _PANEL + column)
+    a, b = own * _row(ring, i, column), own * _row(ring, i + 1, column)
+    c, d = own * _row(ring, i + 2, column), own * _row(ring, i + 3, column)
     for p in range(1, weights.size // _PANEL, TAPS_AT_ONCE):
         a = a + _taps(ring, i, p, weights, column, odd)
         b = b + _taps(ring, i + 1, p, weights, column, odd)
@@ -70,7 +71,7 @@ def _filter(
                     row = load(lines, at(sources, j) * columns + first + k)
                     store(ring, j % _RING * _PANEL + k, row)
             for k in range(0, width if i >= 0 else 0, LANES):
-                if odd:
+                if odd:  # as a constant, it gives each case a loop of its own
                     sums = _sum_rows(ring, i + reach, w, k, True)
                 else:
                     sums = _sum_rows(ring, i + reach, w, k, False)

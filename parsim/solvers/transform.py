@@ -70,13 +70,11 @@ class TransformSolver(Solver):
         product = state[self.group[0]]
         if transform.transposes or not alone:
             product = self._modes("spectrum")
-        spectra = (
-            [product] if alone else [self._modes(("member", i)) for i in range(len(self.group))]
-        )
+        members = range(len(self.group))
+        spectra = [product] if alone else [self._modes(("member", a)) for a in members]
         for i, spectrum in zip(self.group, spectra, strict=True):
-            transform.forward(
-                state[i], spectrum, True, None if known is None else (known[i], gamma)
-            )
+            onto = None if known is None else (known[i], gamma)
+            transform.forward(state[i], spectrum, consume=True, onto=onto)
         if self._lines:
             self._lines.solve(gamma * self._matrix[0, 0], product)
             transform.inverse(product, state[self.group[0]], consume=True)
