@@ -166,8 +166,15 @@ def ranks():
         ("1024²", problems.eco_epidemic(1024)),
         ("128³", problems.eco_epidemic_3d(128)),
     ):
-        two, one = in_turns(*(partial(measure, "parsim", case, 4, cores) for cores in (2, 1)))
+        model = [partial(measure, "parsim", case, 4, cores) for cores in (2, 1)]
+        sums = [partial(job, variant="stream", answer=False) for job in model]
+        two, one, sums_on_two, sums_on_one = in_turns(*model, *sums)
         row(f"eco-epidemic, {work}, two ranks", "one rank", two, one, 1.7, 1e-12)
+        print(
+            f"| bare sums of its fields, two ranks | one rank | {1e3 * sums_on_one.seconds:.3g} | "
+            f"{1e3 * sums_on_two.seconds:.3g} | "
+            f"{sums_on_one.seconds / sums_on_two.seconds:.2f}× | | |"
+        )
 
 
 def growth():

@@ -3,12 +3,31 @@ from contextlib import ExitStack
 import parsim  # isort: skip  (first, to limit the threads)
 from protocol import serve
 
+from parsim.kernels.arrays import combine, zeros
 from parsim.simulation import ranks
 from parsim.simulation.runs import set_up
 
 
+def stream(task, cells):
+    """No model: only sums of fields, as many as the eco-epidemic model holds."""
+    comm = ranks.world()
+    triples = zeros((6, 3, cells // comm.size))
+
+    def advance():
+        for _ in range(task["steps"]):
+            for a, b, c in triples:
+                combine(a, [(0.5, b), (0.5, c)])
+        comm.Barrier()
+        return triples
+
+    triples[:] = 1.0
+    return advance
+
+
 def prepare(task, start):
     case = parsim.load(task["case"], {"time.dt": task["dt"]})
+    if task.get("variant") == "stream":
+        return stream(task, case.domain.size)
     integrator = set_up(case, ranks.world(), cleanup)
 
     def advance():

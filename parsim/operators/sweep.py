@@ -17,7 +17,7 @@ from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
 from parsim.kernels.lanes import LANES
 from parsim.kernels.pointwise import Indices
-from parsim.kernels.scalars import at
+from parsim.kernels.scalars import at, inlined
 from parsim.operators import weno
 
 # A drained cell keeps this much, so that rounding cannot take it below zero.
@@ -68,7 +68,7 @@ def _subtract_divergence(
         rate[k] = total
 
 
-@compiled
+@inlined
 def _row_fluxes(
     u: Array, v: Array, inside: Array, speed: float, peak: float, flux: Array, row: tuple
 ) -> None:
@@ -76,8 +76,9 @@ def _row_fluxes(
     rate, start, stride, places, marks, wall_factor = row
     n = rate.size
     across = 1 if stride == 1 else n  # the faces that the row has on a wall
-    for side in range(_BELOW if marks & _FIRST else _HERE, _ABOVE):
-        count = -(-(n if side == _HERE else across) // LANES) * LANES
+    # Along the row itself, the lower face and the upper ones form a single run.
+    for side in range(_BELOW if marks & _FIRST else _HERE, _HERE if stride == 1 else _ABOVE):
+        count = -(-(n + (stride == 1)) // LANES) * LANES
         first, out = start + (side - _HERE) * stride, flux[places[side] : places[side] + count]
         weno.fluxes(u, v, first, stride, speed, peak, out, rate)
         if inside.size:

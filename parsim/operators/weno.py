@@ -35,7 +35,7 @@ def _thrice_reconstructed(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> L
     return 3.0 * c + (cd + 0.5 * bc) + departures / (w0 + 6.0 * w1 + 3.0 * w2)
 
 
-@compiled
+@inlined
 def fluxes(
     u: Array,
     v: Array,
