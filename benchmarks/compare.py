@@ -119,7 +119,7 @@ def turing(end=20.0, goal=1e-4):
     grids = (64, 80, 96, 128, 160, 192, 256)
     cells = next(n for n in grids if error(attempt("parsim", n, "etdrk4", 600)) < goal / 2)
 
-    def cheapest(tool, scheme, order):
+    def fewest_steps(tool, scheme, order):
         """Aims each try by the scheme's order, and keeps the fewest steps that met the goal."""
         steps, adequate = 300, {}
         for _ in range(5):
@@ -135,29 +135,35 @@ def turing(end=20.0, goal=1e-4):
                     break
             factor = (found / (0.93 * goal)) ** (1 / order) if found < 1 else 2
             steps = math.ceil(steps * min(max(factor, 0.5), 3))
-        if not adequate:
-            return math.inf, scheme, math.inf
-        steps = min(adequate)
-        seconds = attempt(tool, cells, scheme, steps, repeats=2 if tool == "dedalus" else 5).seconds
-        return seconds * steps, f"{scheme}, {steps} steps", adequate[steps]
+        return min(adequate, default=None)
 
-    choices = {
-        "parsim": {"etdrk4": 4, "etd-krogstad": 4, "etd-adams4": 4, "etd-adams5": 5},
-        "exponax": {"etdrk4": 4},
-        "dedalus": {"RK443": 3, "SBDF4": 2},  # its start from first order limits SBDF4
+    orders = {
+        ("parsim", "etdrk4"): 4,
+        ("parsim", "etd-krogstad"): 4,
+        ("parsim", "etd-adams4"): 4,
+        ("parsim", "etd-adams5"): 5,
+        ("exponax", "etdrk4"): 4,
+        ("dedalus", "RK443"): 3,
+        ("dedalus", "SBDF4"): 2,  # its start from first order limits it
     }
-    best = {
-        tool: min(cheapest(tool, *choice) for choice in schemes.items())
-        for tool, schemes in choices.items()
-    }
-    ours, how, our_error = best.pop("parsim")
-    for tool, (seconds, scheme, their_error) in best.items():
-        if not max(our_error, their_error) <= goal:
-            raise SystemExit(f"Turing case: parsim or {tool} did not reach the error {goal}")
-        verdict = f"3×: {'met' if seconds >= 3 * ours else 'MISSED'}"
+    steps = {key: count for key, order in orders.items() if (count := fewest_steps(*key, order))}
+    if missing := {tool for tool, _ in orders} - {tool for tool, _ in steps}:
+        raise SystemExit(f"Turing case: {', '.join(missing)} did not reach the error {goal}")
+    jobs = [
+        partial(attempt, tool, cells, scheme, count, repeats=1 if tool == "dedalus" else 15)
+        for (tool, scheme), count in steps.items()
+    ]
+    results = zip(steps, in_turns(*jobs), strict=True)
+    seconds = {key: steps[key] * result.seconds for key, result in results}
+    best = min((key for key in seconds if key[0] == "parsim"), key=seconds.get)
+    for (tool, scheme), taken in seconds.items():
+        ratio = taken / seconds[best]
+        verdict = "" if tool == "parsim" else f"3×: {'met' if ratio >= 3 else 'MISSED'}"
         print(
-            f"| Turing case to 1e-4, {cells}², whole run ({how}) | {tool} ({scheme}) | "
-            f"{1e3 * seconds:.0f} | {1e3 * ours:.0f} | {seconds / ours:.2f}× | {verdict} | |"
+            f"| Turing case to 1e-4, {cells}², whole run by {best[1]} | "
+            f"{tool}, {scheme}, {steps[tool, scheme]} steps | {1e3 * taken:.0f} | "
+            f"{1e3 * seconds[best]:.0f} | {ratio:.2f}× | {verdict} | |",
+            flush=True,
         )
 
 

@@ -10,7 +10,7 @@ import problems
 import parsim
 from parsim.grid import partition
 
-CELL_SECONDS = 50e-9  # one rank's measured time per cell and step, out of cache
+CELL_SECONDS = {2: 50e-9, 3: 80e-9}  # by dimension: one rank's time per cell and step, out of cache
 LINE_SOLVE_SHARE = 0.1  # of that time
 LATENCY, BANDWIDTH = 2e-6, 1e9  # assumed, per rank: 32 ranks sharing a 200 Gbit/s link get less
 
@@ -38,7 +38,9 @@ def step_seconds(shape, split, reach):
         messages += 4 * 2 * (panels + first - 1)
         doubles += 4 * 3 * layer * (1 + (first - 1) / panels)
         idle = LINE_SOLVE_SHARE * (first - 1) / panels
-    return cells * CELL_SECONDS * (1 + idle) + messages * LATENCY + 8 * doubles / BANDWIDTH
+    return (
+        cells * CELL_SECONDS[len(shape)] * (1 + idle) + messages * LATENCY + 8 * doubles / BANDWIDTH
+    )
 
 
 print(
@@ -53,7 +55,7 @@ for ranks in (16, 64, 256, 1024, 4096):
         if len(shape) == 3:
             split = partition.split(parsim.load(problems.eco_epidemic_3d(shape[0])), ranks)
         seconds = step_seconds(shape, split, reach)
-        efficiency = math.prod(shape) * CELL_SECONDS / ranks / seconds
+        efficiency = math.prod(shape) * CELL_SECONDS[len(shape)] / ranks / seconds
         cells.append(
             f"{1e3 * seconds:.0f} | {efficiency:.0%}" if shape[0] >= 3 * split[0] else "refused | "
         )

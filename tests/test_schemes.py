@@ -418,11 +418,29 @@ def test_an_implicit_reaction_gives_the_same_by_petsc_as_by_transforms(cells, pl
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
-def test_krogstads_stages_cut_the_error_where_diffusion_is_stiff():
-    stiff = {**SMOOTH, "species.u.diffusion": 3, "species.v.diffusion": 20}
-    exact = solve(brusselator("etdrk4", end=1, dt=1 / 1000), stiff)
-    plain, refined = (
-        abs(solve(brusselator(scheme, end=1, dt=1 / 20), stiff) - exact).max()
-        for scheme in ("etdrk4", "etd-krogstad")
-    )
-    assert refined < plain / 2
+def test_krogstads_scheme_is_its_formulas():
+    """On two cells, where L has the eigenvalues 0 and -6, for the mean and the difference."""
+    h, z = 0.5, -3.0
+    basis = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+
+    def phis(x):
+        values = [np.exp(x), np.expm1(x) / x, (np.expm1(x) - x) / x**2]
+        values.append((values[2] - 1 / 2) / x)
+        return [
+            basis @ np.diag(pair) @ basis for pair in zip((1, 1, 1 / 2, 1 / 6), values, strict=True)
+        ]
+
+    def gain(u):
+        return h * u * (1 - u)
+
+    half, whole, u = phis(z / 2), phis(z), np.array([0.5, 1.5])
+    a = half[0] @ u + half[1] @ gain(u) / 2
+    b = a + half[2] @ (gain(a) - gain(u))
+    c = whole[0] @ u + whole[1] @ gain(u) + 2 * whole[2] @ (gain(b) - gain(u))
+    middle = gain(a) + gain(b)
+    expected = whole[0] @ u + whole[1] @ gain(u)
+    expected += whole[2] @ (2 * middle - 3 * gain(u) - gain(c))
+    expected += 4 * whole[3] @ (gain(u) - middle + gain(c))
+    species = {"u": {"reaction": "u*(1 - u)", "diffusion": 3, "initial": "x"}}
+    found = solve(model(species, (2,), 2, end=h, dt=h, scheme="etd-krogstad"))[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
