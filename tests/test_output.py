@@ -178,7 +178,8 @@ def test_check_predicts_the_memory(name, cells):
 
     step = parsim.load(name).time.dt
     settings = {"domain.cells": cells, "time.end": 2 * step}
-    parsim.run(name, "warm", {**settings, "domain.cells": 30}, quiet=True)
+    # Compiling takes memory too, and which kernels a run needs depends on its grid.
+    parsim.run(name, "warm", {**settings, "time.end": step}, quiet=True)
     output = cli(
         "run", name, "-o", "out", "--profile", *(f"--set={k}={v}" for k, v in settings.items())
     ).stdout
