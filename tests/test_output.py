@@ -180,6 +180,7 @@ def test_check_predicts_the_memory(name, cells):
     settings = {"domain.cells": cells, "time.end": 2 * step}
     # Compiling takes memory too, and which kernels a run needs depends on its grid.
     parsim.run(name, "warm", {**settings, "time.end": step}, quiet=True)
+    np.ones(120_000_000)  # the launcher's own peak must not count
     output = cli(
         "run", name, "-o", "out", "--profile", *(f"--set={k}={v}" for k, v in settings.items())
     ).stdout

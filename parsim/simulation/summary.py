@@ -2,6 +2,7 @@
 
 import resource
 import shlex
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -66,10 +67,17 @@ def closing(
     return [*lines, f"finished at {work}. The output is in {folder}"]
 
 
+def _peak_bytes() -> int:
+    # Not getrusage where there is better: its figure starts from that of the launching process.
+    with suppress(OSError, IndexError):
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def profile(integrator: "Integrator") -> list[str]:
     block = integrator.block
     with block.timer("compute"):
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        peak = _peak_bytes()
     by_rank, peaks = zip(*block.comm.allgather((block.timer.seconds, peak)), strict=True)
     whole = sum(sum(seconds.values()) for seconds in by_rank)
     lines = ["profile      mean s  slowest rank s  share"]
