@@ -13,7 +13,7 @@ from parsim.case.model import Array
 from parsim.kernels.cache import compiled
 from parsim.kernels.lanes import LANES, load, prefetch, store
 from parsim.kernels.pointwise import Indices
-from parsim.kernels.scalars import inlined
+from parsim.kernels.scalars import at, inlined
 
 Pair = Any
 _HALF_ROOT2, _HALF_ROOT3 = math.sqrt(0.5), math.sqrt(0.75)
@@ -125,19 +125,19 @@ def _dft8(even: tuple[Pair, ...], odd: tuple[Pair, ...]) -> tuple[Pair, ...]:
 
 @inlined
 def _input(source: tuple[Array, int, int, Array, int, bool], q: int) -> Pair:
-    work, at, step, twiddles, first, twiddled = source
-    real, imaginary = load(work, at + q * step), load(work, at + q * step + LANES)
+    work, place, step, twiddles, first, twiddled = source
+    real, imaginary = load(work, place + q * step), load(work, place + q * step + LANES)
     if q == 0 or not twiddled:
         return real, imaginary
-    cos, sin = twiddles[np.uint64(first + 2 * q - 2)], twiddles[np.uint64(first + 2 * q - 1)]
+    cos, sin = at(twiddles, first + 2 * q - 2), at(twiddles, first + 2 * q - 1)
     return cos * real - sin * imaginary, cos * imaginary + sin * real
 
 
 @inlined
-def _output(work: Array, at: int, step: int, values: tuple[Pair, ...]) -> None:
+def _output(work: Array, place: int, step: int, values: tuple[Pair, ...]) -> None:
     for q in range(len(values)):
-        store(work, at + q * step, values[q][0])
-        store(work, at + q * step + LANES, values[q][1])
+        store(work, place + q * step, values[q][0])
+        store(work, place + q * step + LANES, values[q][1])
 
 
 @inlined
@@ -150,26 +150,26 @@ def _pass(radix: int, twiddled: bool, row: Indices, arrays: tuple[Any, ...], fet
             for _ in range(radix - radix // 4):
                 prefetch(upcoming, fetched)
                 fetched += LANES
-            at = places[np.uint64(block + j)]
-            x = work, at, step, twiddles, first_twiddle + 2 * (radix - 1) * j, twiddled
+            place = at(places, block + j)
+            x = work, place, step, twiddles, first_twiddle + 2 * (radix - 1) * j, twiddled
             if radix == 8:
                 even = _dft4(_input(x, 0), _input(x, 2), _input(x, 4), _input(x, 6))
                 odd = _dft4(_input(x, 1), _input(x, 3), _input(x, 5), _input(x, 7))
-                _output(work, at, step, _dft8(even, odd))
+                _output(work, place, step, _dft8(even, odd))
                 continue
             x0, x1 = _input(x, 0), _input(x, 1)
             if radix == 6:
                 even = _dft3(x0, _input(x, 2), _input(x, 4))
                 odd = _dft3(_input(x, 3), _input(x, 5), x1)
-                _output(work, at, step, _dft6(even, odd))
+                _output(work, place, step, _dft6(even, odd))
             elif radix == 5:
-                _output(work, at, step, _dft5(x0, x1, _input(x, 2), _input(x, 3), _input(x, 4)))
+                _output(work, place, step, _dft5(x0, x1, _input(x, 2), _input(x, 3), _input(x, 4)))
             elif radix == 4:
-                _output(work, at, step, _dft4(x0, x1, _input(x, 2), _input(x, 3)))
+                _output(work, place, step, _dft4(x0, x1, _input(x, 2), _input(x, 3)))
             elif radix == 3:
-                _output(work, at, step, _dft3(x0, x1, _input(x, 2)))
+                _output(work, place, step, _dft3(x0, x1, _input(x, 2)))
             else:
-                _output(work, at, step, _dft2(x0, x1))
+                _output(work, place, step, _dft2(x0, x1))
     return fetched
 
 

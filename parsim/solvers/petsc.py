@@ -16,7 +16,7 @@ from parsim.operators.diffusion import DiffusionStencil
 from parsim.solvers import krylov, petsc_setup
 from parsim.solvers.assembly import Assembler
 from parsim.solvers.base import PhiTerm, Solver
-from parsim.solvers.petsc_setup import System
+from parsim.solvers.petsc_setup import LinearSystem
 from parsim.solvers.reaction import ImplicitReaction
 
 _KEPT_SYSTEMS = 4
@@ -59,7 +59,7 @@ class PetscSolver(Solver):
             petsc.Vec().createWithArray(array, (size, None), members, self.block.comm)
             for array in (self._b, self._x, self._diagonal)
         ]
-        self._systems: dict[float, System] = {}
+        self._systems: dict[float, LinearSystem] = {}
         self.solves = self.iterations = self.setups = 0
         self._method = ""
         self.block.cleanup.callback(self._destroy)
@@ -97,19 +97,19 @@ class PetscSolver(Solver):
             if self._systems:
                 self._systems = {-1.0: self._systems.popitem()[1]}
 
-    def _system(self, gamma: float) -> System:
+    def _system(self, gamma: float) -> LinearSystem:
         system = self._systems.pop(gamma, None)
         if system is None:
             if len(self._systems) >= (1 if self._stencil.changes else _KEPT_SYSTEMS):
                 system = self._systems.pop(next(iter(self._systems)))
                 system.ksp.destroy()
             else:
-                system = System(self._stiffness.duplicate())
+                system = LinearSystem(self._stiffness.duplicate())
             self._fill(system, gamma)
         self._systems[gamma] = system  # last in the dict is last used
         return system
 
-    def _fill(self, system: System, gamma: float) -> None:
+    def _fill(self, system: LinearSystem, gamma: float) -> None:
         same_pattern = self._petsc.Mat.Structure.SAME_NONZERO_PATTERN
         self._stiffness.copy(system.matrix, same_pattern)
         system.matrix.scale(gamma)

@@ -15,7 +15,7 @@ MULTIGRID = ("gamg", "hypre", "ml")
 
 
 @dataclass
-class System:
+class LinearSystem:
     """M + γK, and its solver. `reacting` is a copy whose diagonal follows a reaction."""
 
     matrix: Any

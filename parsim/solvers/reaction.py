@@ -10,7 +10,7 @@ from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
 from parsim.operators.diffusion import DiffusionStencil
 from parsim.solvers import petsc_setup, stencil_product
-from parsim.solvers.petsc_setup import System
+from parsim.solvers.petsc_setup import LinearSystem
 
 # Jacobi can ignore a reaction that changes the diagonal by less than this share.
 _WEAK = 0.25
@@ -54,15 +54,13 @@ class ImplicitReaction:
         self._mass, self._live_mass = masses
         self._shell = None
         if stencil_product.applies(landscape, stencil.group):
-            self._product = stencil_product.StencilProduct(
-                landscape, stencil.group[0], stencil.row_scale, self._mass
-            )
+            self._product = stencil_product.StencilProduct(landscape, stencil, self._mass)
             sizes = [(self._block.size, None)] * 2
             matrix = petsc_setup.library().Mat()
             self._shell = matrix.createPython(sizes, self._product, self._block.comm).setUp()
             self._block.cleanup.callback(self._shell.destroy)
 
-    def pose(self, system: System, gamma: float, growth: Array, known: Array) -> None:
+    def pose(self, system: LinearSystem, gamma: float, growth: Array, known: Array) -> None:
         """Fills b and x, and gives the system's solver its operators."""
         if system.diagonal is None:
             system.diagonal = system.matrix.getDiagonal()

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from parsim.case.model import Array
-from parsim.grid.halo import Halo, Padding, wall_signs
+from parsim.grid.halo import Halo, wall_signs
 from parsim.grid.landscape import Landscape
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at
+from parsim.operators.diffusion import DiffusionStencil, stencil_weights
 
 
 @compiled
@@ -47,14 +48,14 @@ class StencilProduct:
     gamma: float
     growth: Array
 
-    def __init__(self, landscape: Landscape, species: int, row_scale: Array, mass: Array) -> None:
-        case = landscape.case
-        self._padding = padding = Padding(landscape.block, 1)
+    def __init__(self, landscape: Landscape, stencil: DiffusionStencil, mass: Array) -> None:
+        case, (species,) = landscape.case, stencil.group
+        self._padding = padding = stencil.padding
         self._halo = Halo(padding, wall_signs(case.domain, absorbing=-1.0))
         self._padded = np.zeros(padding.size)
         diffusivity = case.value(case.species[species].diffusion[species])
-        weights = tuple(diffusivity / h**2 for h in case.domain.spacing)
-        self._fixed = padding.row_starts, padding.strides, weights, row_scale, mass
+        weights = tuple((diffusivity * stencil_weights(case)[:, 0]).tolist())
+        self._fixed = padding.row_starts, padding.strides, weights, stencil.row_scale, mass
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         self._padding.load(x.array_r, self._padded)
