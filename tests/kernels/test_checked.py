@@ -74,6 +74,7 @@ def test_the_checks_can_fail():
     program = """
 import numpy as np, pytest
 from parsim.kernels import arrays, cache, checked
+from parsim.kernels.lanes import LANES
 a = np.arange(9.0)
 with pytest.raises(checked.Overlap):
     arrays.combine(a[:8], [(2.0, a[1:])])
@@ -85,8 +86,9 @@ lanes = cache.load(
     "@compiled\\ndef copy(a, i, j):\\n    store(a, j, load(a, i))\\n"
     "@compiled\\ndef read(a, i):\\n    return at(a, i)\\n"
 )
-lanes.copy(a, 1, 0)
-for kernel, places in ((lanes.copy, (2, 0)), (lanes.copy, (0, -1)), (lanes.read, (-1,))):
+last = a.size - LANES
+lanes.copy(a, last, 0)
+for kernel, places in ((lanes.copy, (last + 1, 0)), (lanes.copy, (0, -1)), (lanes.read, (-1,))):
     with pytest.raises(IndexError):
         kernel(a, *places)
 print("all caught")
