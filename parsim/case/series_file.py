@@ -33,7 +33,7 @@ class SeriesFile(NamedTuple):
         if problem := self.table.shortfall(end):
             line = self.lines[problem.startswith("ends")]
             are_years = 1000 < self.table.knots[0] < 3000
-            years = " Years must be written as dates, with time.origin." * are_years
+            years = " Years must be written as dates, with time.origin." if are_years else ""
             raise raw.error(
                 ("series", self.name),
                 f"{self.path}: line {line}: the series {problem}. Add rows, or give it a "
