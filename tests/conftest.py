@@ -21,12 +21,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    """Syncing files to a disk takes longer than the steps of a small run. Long tests use one."""
-    if "not long" in config.option.markexpr and os.access("/dev/shm", os.W_OK):
+def keep_to_own_cores(worker):
+    """Waiting ranks spin, and would take the cores of the other workers."""
+    cores, count = sorted(os.sched_getaffinity(0)), worker["workercount"]
+    if len(cores) >= count:
+        os.sched_setaffinity(0, cores[int(worker["workerid"].removeprefix("gw")) % count :: count])
+
+
+def keep_folders_in_memory():
+    """Syncing files to a disk takes longer than the steps of a small run."""
+    if os.access("/dev/shm", os.W_OK):
         memory = os.statvfs("/dev/shm")
         if memory.f_bavail * memory.f_frsize > 2e9 and not memory.f_flag & os.ST_NOEXEC:
             os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/dev/shm")
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        keep_to_own_cores(config.workerinput)
+    if "not long" in config.option.markexpr:  # long tests use a real disk
+        keep_folders_in_memory()
 
 
 @pytest.fixture(autouse=True)
