@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -15,6 +16,7 @@ os.environ.update(
     OMPI_MCA_mpi_yield_when_idle="1",
     OMPI_MCA_pml="ob1",  # spares each process the search for a fast network
 )
+gc.set_threshold(200_000)  # as the command does: collecting takes an eighth of compiling
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=200
 )
