@@ -23,7 +23,7 @@ def blocks(page):
     "page",
     some_long(
         [page for page in PAGES if {"sh", "python"} & {b[0] for b in blocks(page)}],
-        *(ROOT / f"docs/{name}.md" for name in ("tutorial", "analysis", "clusters")),
+        *(ROOT / f"docs/{name}.md" for name in ("tutorial", "analysis", "stability", "clusters")),
     ),
     ids=lambda page: page.name,
 )

@@ -5,7 +5,7 @@ from helpers import states, thresholds
 import parsim
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_hantavirus_r0_and_its_threshold():
     report = parsim.analyse("hantavirus/model-1")
     assert report["R0"] == pytest.approx(1.3843, abs=5e-5) and not report["complete"]

@@ -28,7 +28,7 @@ def test_pattern_measures_on_known_fields(field, kind):
     assert measured["u"]["wavelength"] == pytest.approx(2 * np.pi, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_prints_json_and_draws(capsys):
     parsim.run(
         "eco-epidemic/example-1",

@@ -5,7 +5,7 @@ from helpers import thresholds
 import parsim
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_beta_c_map_follows_the_papers_routh_hurwitz_conditions():
     plane = parsim.analyse("eco-epidemic/model", vary={"beta": (30, 60), "c": (0, 20)})["map"]
     beta, c = np.meshgrid(*plane["values"], indexing="ij")

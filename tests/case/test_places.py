@@ -200,7 +200,7 @@ def test_a_run_beyond_the_slices_is_refused():
     assert "ends at 2, but the run at 3" in refusal(accumulating(changing("bands"), 3))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_warped_changing_map_and_its_arrivals_resume_and_agree_across_ranks():
     paths = [
         write_in_degrees(f"m{k}.tif", lambda a, b, k=k: k + np.sin(a * b), 10, 61, 0.05, (30, 50))

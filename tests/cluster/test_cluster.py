@@ -54,7 +54,8 @@ def test_a_sweep_skips_finished_members_and_gathers_one_table():
     )
 
 
-@pytest.mark.parametrize("jobs", [1, long(2)])
+@pytest.mark.long
+@pytest.mark.parametrize("jobs", [1, 2])
 def test_a_stopped_sweep_goes_on_where_it_was(jobs):
     sweep = [
         "sweep",
@@ -216,12 +217,14 @@ def test_a_sweep_as_a_job_array(queue):
     assert [row["status"] for row in table()] == ["finished"] * 3
 
 
+@pytest.mark.long
 def test_members_side_by_side_within_an_srun_step(queue):
     sweep = command("sweep", write_case(GROWTH), "-o", "sweep", "--vary", "r=-2:-1", "--jobs", 2)
     finish(launch(["srun", "--mpi=pmix", "-n", "1", "-c", "2", *sweep]), timeout=120)
     assert [row["status"] for row in table()] == ["finished"] * 2
 
 
+@pytest.mark.long
 def test_a_sweep_longer_than_an_array_shares_its_tasks(capsys):
     sweep = ["sweep", write_case(GROWTH), "-o", "sweep", "--vary", "seed=0:1002", "--dry-run"]
     assert main([*sweep, "--launcher", "env", "--sbatch", "exclude=n[01-04],gpu7"]) == 0

@@ -138,7 +138,8 @@ def test_results_do_not_depend_on_the_split(split):
     assert "balanced by the cells inside" in Path("many/balanced/run.log").read_text()
 
 
-@pytest.mark.parametrize("ranks", [6, long(16)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [6, 16])
 def test_a_tiny_grid_on_many_ranks(ranks):
     tiny = {"domain.cells": 12, "domain.x": [0, 24], "domain.y": [0, 24], "time.end": 1}
     cases = {

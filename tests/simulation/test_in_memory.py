@@ -28,7 +28,7 @@ def test_simulate_gives_what_a_run_would_and_leaves_no_trace(name, capfd):
     assert found.identical(parsim.open(parsim.run(CASES[name], "out", quiet=True)).load())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_first_rank_alone_gets_the_dataset():
     in_one_mpirun([["simulate", name, case] for name, case in CASES.items()], 3)
     for name, case in CASES.items():

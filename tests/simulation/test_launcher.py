@@ -41,6 +41,7 @@ def test_a_command_ends_under_mpirun(words, said):
     assert said in output and output.count(output.splitlines()[-1]) == 1
 
 
+@pytest.mark.long
 def test_two_sub_communicators_of_which_one_needs_petsc_first():
     Path("halves.py").write_text(
         "import parsim\nfrom mpi4py import MPI\n"

@@ -56,6 +56,7 @@ def test_a_hot_spot_keeps_an_infection_that_analyse_would_not():
     assert "parsim invasion" in parsim.analyse(case)["warnings"][-1]
 
 
+@pytest.mark.long
 def test_infected_hosts_are_counted_back_and_stages_grow_together():
     species = {
         "S": {"reaction": "-3*S*I", "diffusion": 1, "initial": 0.8},
@@ -72,7 +73,8 @@ def test_infected_hosts_are_counted_back_and_stages_grow_together():
     )
 
 
-@pytest.mark.parametrize("seasons", ["", long("*(1 + 1e-9*sin(2*pi*t))")])
+@pytest.mark.long
+@pytest.mark.parametrize("seasons", ["", "*(1 + 1e-9*sin(2*pi*t))"])
 def test_nothing_depends_on_the_units_of_a_vector(seasons):
     bites = {"H": "9e-9*S*V", "V": f"1e-3*M*H{seasons}"}
     species = {
@@ -109,6 +111,7 @@ def test_two_sexes_are_not_said_to_die_out(tables):
     assert "depends on its ratio to M" in refusal(case, action=parsim.invasion)
 
 
+@pytest.mark.long
 def test_a_predator_that_cannot_be_without_its_prey_is_absent_with_it():
     species = {
         "n": {"reaction": "n*(2 - n - p)", "diffusion": 1, "initial": "x < 0.5"},
@@ -224,7 +227,7 @@ def hunted(name):
 
 
 @pytest.mark.parametrize(
-    "name", some_long(ON_LANDSCAPES, "motility", "cross-diffusion", "tensor", "seeds")
+    "name", some_long(ON_LANDSCAPES, "taxis", "motility", "cross-diffusion", "tensor", "seeds")
 )
 @pytest.mark.slow
 def test_growth_is_that_of_a_run(name):
@@ -233,6 +236,7 @@ def test_growth_is_that_of_a_run(name):
     assert parsim.invasion(hunted(name))["species"]["p"]["growth"] == pytest.approx(rate, abs=1e-3)
 
 
+@pytest.mark.long
 def test_r0_under_seasons_is_the_mean_for_one_class():
     case = sis(1, 8, "3*(1 + cos(2*pi*t)/2)")
     assert "analysis.period" in refusal(case, action=parsim.invasion)

@@ -105,7 +105,7 @@ def test_a_periodic_pattern_may_slide_and_is_still_stable():
     assert all(s["stable"] and s["neutral_modes"] == 1 for s in patterned["states"][1:])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_stripes_and_spots_leave_a_double_point():
     report = follow(schnakenberg((WAVE / 2,) * 2, 12), a=(3.3, 3.15))
     assert (report["points"][0]["kind"], report["points"][0]["multiplicity"]) == ("branch", 2)
@@ -201,7 +201,7 @@ def patchy_schnakenberg():
     return write_case(case)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_three_ranks_find_the_state_that_one_does():
     one = parsim.steady(case := patchy_schnakenberg(), "one", quiet=True)
     three = json.loads(cli("steady", case, "--json", "-o", "three", ranks=3).stdout)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import brusselator, command, finish, launch, long, model, on_defaults, write_case
+from helpers import brusselator, command, finish, launch, model, on_defaults, write_case
 
 import parsim
 from parsim.case.regions import shape_of
@@ -37,13 +37,10 @@ def counted_cases(n):
     }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ranks", "split"),
-    [
-        (4, "2x2"),
-        *(long(*each) for each in ((4, "4x1"), (16, "4x4"), (16, ""), (64, ""), (64, "16x4"))),
-    ],
+    [(4, "2x2"), (4, "4x1"), (16, "4x4"), (16, ""), (64, ""), (64, "16x4")],
 )
 def test_the_model_counts_what_ranks_send(ranks, split):
     Path("cases.json").write_text(json.dumps(cases := counted_cases(192)))
@@ -55,7 +52,7 @@ def test_the_model_counts_what_ranks_send(ranks, split):
             assert 0 < busiest == pytest.approx(modelled, rel=0.02), (name, count)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_automatic_step_in_a_habitat_needs_two_reductions():
     species = {"u": {"reaction": "u*(1 - u)", "diffusion": 1, "initial": "exp(-x^2 - y^2)"}}
     case = on_defaults(species, (40, 40), 100, end=15, domain={"habitat": "x + y < 45"})
