@@ -45,6 +45,15 @@ def pytest_configure(config):
         keep_folders_in_memory()
 
 
+@pytest.fixture
+def on_all_cores():
+    """Undoes `keep_to_own_cores` for one test."""
+    own = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, range(os.cpu_count()))
+    yield
+    os.sched_setaffinity(0, own)
+
+
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

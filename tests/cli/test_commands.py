@@ -34,7 +34,7 @@ def test_a_terminal_gets_a_bar_and_a_log_gets_lines():
 
 
 @pytest.mark.slow
-def test_libraries_take_one_thread_unless_told():
+def test_libraries_take_one_thread_unless_told(on_all_cores):
     probe = (
         "import parsim, scipy.linalg, threadpoolctl as t; "
         "print(max(p['num_threads'] for p in t.threadpool_info()))"
