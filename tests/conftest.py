@@ -1,10 +1,10 @@
-import gc
 import os
 
 import pytest
 from hypothesis import settings
 
 import parsim  # noqa: F401  (limits threads before NumPy starts)
+from parsim.cli.running import collect_seldom
 
 os.environ.update(
     OMPI_ALLOW_RUN_AS_ROOT="1",
@@ -16,7 +16,7 @@ os.environ.update(
     OMPI_MCA_mpi_yield_when_idle="1",
     OMPI_MCA_pml="ob1",  # spares each process the search for a fast network
 )
-gc.set_threshold(200_000)  # as the command does: collecting takes an eighth of compiling
+collect_seldom()
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=200
 )

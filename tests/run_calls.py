@@ -1,6 +1,5 @@
 """Run under mpirun by helpers.in_one_mpirun."""
 
-import gc
 import json
 import pickle
 import sys
@@ -8,7 +7,6 @@ from pathlib import Path
 
 import parsim
 
-gc.set_threshold(200_000)  # as the command does
 for name, *arguments in json.loads(Path(sys.argv[1]).read_text()):
     if name == "simulate":  # the first argument is where the rank that gets the dataset saves it
         if (data := parsim.simulate(*arguments[1:])) is not None:

@@ -27,14 +27,14 @@ def register(commands: options.Commands) -> None:
         parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _collect_seldom() -> None:
+def collect_seldom() -> None:
     """Imports make many objects and no garbage. Searching them takes a sixth of a short run."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
 
 def _run(given: argparse.Namespace) -> int:
-    _collect_seldom()
+    collect_seldom()
     with listening():  # before the slow imports, so that an early warning does not kill the run
         outcome = parsim.run(
             given.case,
@@ -49,7 +49,7 @@ def _run(given: argparse.Namespace) -> int:
 
 
 def _resume(given: argparse.Namespace) -> int:
-    _collect_seldom()
+    collect_seldom()
     with listening():
         outcome = parsim.resume(
             given.folder,

@@ -55,7 +55,6 @@ RUNS = {
 
 
 def checked(program, ranks=1, code=0):
-    program = f"import gc; gc.set_threshold(200_000)\n{program}"  # as the command does
     return finish(launch(command(ranks=ranks, program=("-c", program)), PARSIM_CHECKED="1"), code)
 
 
