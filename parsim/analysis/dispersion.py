@@ -11,11 +11,12 @@ from sympy import Expr
 
 from parsim.analysis.exponents import rate_scale, without_steady
 from parsim.analysis.mixed import Batched, Changes, WellMixed
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case import tails
 from parsim.case.evaluate import evaluate
 from parsim.case.jacobian import derivative
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 
 _LARGEST_PHASE = 200.0  # k·radius; past it a weighting's transform is taken as 0
 POINTS_PER_WAVE = 10

@@ -6,7 +6,7 @@ import numpy as np
 
 from parsim.analysis import exact, search
 from parsim.analysis.mixed import NEARLY_ZERO, WellMixed
-from parsim.case.model import Array
+from parsim.array_types import Array
 
 # Real parts below this share of the largest eigenvalue count as zero.
 NEUTRAL = 1e-9

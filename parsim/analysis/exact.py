@@ -8,8 +8,8 @@ from sympy import Expr
 
 from parsim.analysis.mixed import WellMixed
 from parsim.analysis.time_limit import OutOfTime, can_interrupt, time_limit
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array
 
 _MOST_SPECIES = 4
 _SECONDS = 3.0

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from parsim.analysis.scope import BeyondAnalysis
-from parsim.case.model import Array
+from parsim.array_types import Array
 
 _FEWEST_POINTS, _MOST_POINTS = 20, 160
 

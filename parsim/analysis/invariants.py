@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parsim.case.model import Array, Case
+from parsim.array_types import Array
+from parsim.case.model import Case
 
 _ROUNDING = 1e-12
 

@@ -15,10 +15,11 @@ from scipy.integrate import LSODA
 from sympy import Expr
 
 from parsim.analysis import exponents, invariants, scope
+from parsim.array_types import Array
 from parsim.case import jacobian
 from parsim.case import symbols as sym
 from parsim.case.evaluate import Program
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.regions import slabs
 from parsim.errors import suggestion
 from parsim.grid.sampler import Sampler, empty_habitat

@@ -9,8 +9,8 @@ from sympy import Expr
 
 from parsim.analysis import search
 from parsim.analysis.mixed import Batched, WellMixed
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array
 
 
 def _has_term_of(gain: Expr, loss: Expr) -> bool:

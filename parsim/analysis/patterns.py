@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from parsim.case.model import Array, Domain
+from parsim.array_types import Array
+from parsim.case.model import Domain
 from parsim.storage.reading import SavedRun
 
 _MOST_POINTS = {1: 1 << 20, 2: 2048, 3: 192}

@@ -7,7 +7,7 @@ from contourpy import contour_generator
 
 from parsim.analysis import search
 from parsim.analysis.dispersion import Dispersion
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.errors import InputError
 
 Range = tuple[str, float, float]

@@ -10,8 +10,9 @@ from parsim.analysis.dispersion import Dispersion
 from parsim.analysis.mixed import WellMixed
 from parsim.analysis.scope import BeyondAnalysis
 from parsim.analysis.time_limit import OutOfTime, time_limit
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid import resolution
 
 _FEWEST_POINTS_PER_WAVE = 6

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from parsim.analysis.exponents import rate_scale
 from parsim.analysis.mixed import Changes, WellMixed
-from parsim.case.model import Array
+from parsim.array_types import Array
 
 _ITERATIONS = 80
 _SAME_STATE = 1e-5

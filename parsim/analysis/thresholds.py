@@ -11,7 +11,7 @@ from parsim.analysis import search
 from parsim.analysis.dispersion import Dispersion
 from parsim.analysis.equilibria import is_flip
 from parsim.analysis.exponents import rate_scale
-from parsim.case.model import Array
+from parsim.array_types import Array
 
 _SAMPLES = 161
 _FULL_SEARCHES = 5

@@ -8,9 +8,10 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.evaluate import Program
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 
 Entries = Mapping[tuple[int, int], Expr]  # by (i, j); those that are 0 are left out
 # SymPy's derivative of a larger expression takes too long, and is larger still.

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from parsim.case.model import Array, Case
+from parsim.array_types import Array
+from parsim.case.model import Case
 
 # By order: the weights c_d in Σ_d c_d·(u[i - d] - 2u[i] + u[i + d])/h², for d = 1, 2, …
 _SECOND_DIFFERENCE = {2: (1.0,), 4: (4 / 3, -1 / 12)}

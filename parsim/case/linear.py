@@ -8,9 +8,10 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import laplacian
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 
 
 def ill_posed(matrices: Array) -> str:

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 from sympy import Expr, S
 
+from parsim.array_types import Array
 from parsim.case import automatic
 from parsim.case import symbols as sym
 from parsim.case.dates import Calendar
@@ -28,9 +28,6 @@ from parsim.case.walls import Walls
 from parsim.errors import InputError
 from parsim.schemes.base import Scheme
 from parsim.schemes.catalogue import SCHEMES
-
-Array = NDArray[np.float64]
-Region = tuple[slice, ...]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from parsim.case.model import Region
+from parsim.array_types import Region
 
 
 def shape_of(region: Region) -> tuple[int, ...]:

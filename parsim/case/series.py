@@ -9,13 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from sympy import Expr, S
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.schedule import SAME_TIME
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.evaluate import evaluate
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 
 # Distances in scales, from deep within the smallest cell to far beyond any domain.
 RADII = np.geomspace(1e-12, 1e24, 36_001)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array, Domain, Region
+from parsim.array_types import Array, Region
+from parsim.case.model import Domain
 from parsim.case.regions import shape_of
 from parsim.grid import mpi
 from parsim.grid.collective import Comm

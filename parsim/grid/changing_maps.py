@@ -6,9 +6,10 @@ from contextlib import ExitStack
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array, Region
 from parsim.case import symbols as sym
 from parsim.case.maps.reader import MapReader
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.case.regions import slabs
 from parsim.grid.block import Block
 from parsim.grid.collective import together

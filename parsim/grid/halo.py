@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from parsim.case.model import Array, Domain, Region
+from parsim.array_types import Array, Region
+from parsim.case.model import Domain
 from parsim.case.walls import Ghost, GhostRules
 from parsim.grid.block import Block
 from parsim.grid.messages import Link, Messages

@@ -9,7 +9,8 @@ import bisect
 import math
 from typing import Any
 
-from parsim.case.model import Array, Case, Region
+from parsim.array_types import Array, Region
+from parsim.case.model import Case
 from parsim.case.schedule import SAME_TIME, reached
 from parsim.grid.block import Block
 from parsim.grid.fields import Fields, Needs

@@ -11,9 +11,10 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import series
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.notes import missed_cells
 from parsim.case.regions import slabs
 from parsim.case.schedule import SAME_TIME

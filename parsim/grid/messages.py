@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.grid import mpi
 from parsim.grid.block import Block
 from parsim.kernels.cache import compiled

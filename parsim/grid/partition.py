@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array, Case, Region
+from parsim.array_types import Array, Region
+from parsim.case.model import Case
 from parsim.case.regions import shape_of
 from parsim.grid.sampler import Sampler
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parsim.case.model import Array, Region
+from parsim.array_types import Array, Region
 from parsim.grid import mpi
 from parsim.grid.partition import Parts
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from sympy import Expr
 
-from parsim.case.model import Array, Case, Region
+from parsim.array_types import Array, Region
+from parsim.case.model import Case
 from parsim.case.regions import cell_indices
 
 Words = NDArray[np.uint64]

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import jacobian
 from parsim.case import symbols as sym
 from parsim.case.evaluate import Program
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.sampler import Sampler
 
 Cells = dict[Expr, Any]  # all that an expression may refer to, by [cell]

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array, Region
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.case.regions import slabs
 from parsim.grid import point_mass
 

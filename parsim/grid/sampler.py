@@ -13,11 +13,12 @@ import sympy
 from numpy.typing import NDArray
 from sympy import Expr
 
+from parsim.array_types import Array, Region
 from parsim.case import symbols as sym
 from parsim.case.evaluate import evaluate
 from parsim.case.linear import ill_posed
 from parsim.case.maps.reader import MapReader, MapsAt
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.case.notes import conditions_on_place, missed_cells
 from parsim.case.regions import cell_indices, slabs
 from parsim.case.rules import check_runnable

@@ -14,7 +14,7 @@ import numpy as np
 from ducc0 import fft
 from numba.core.errors import NumbaError
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.case.regions import shape_of
 from parsim.case.walls import Basis
 from parsim.grid.block import Block

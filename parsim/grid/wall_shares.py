@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array, Region
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Domain, Region
+from parsim.case.model import Domain
 
 _SMOOTHING = 1.5  # cells, for the direction of the coast
 _MARGIN = 6

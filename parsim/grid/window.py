@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 from ducc0 import fft
 
-from parsim.case.model import Array, Domain
+from parsim.array_types import Array
+from parsim.case.model import Domain
 from parsim.case.walls import Basis
 from parsim.grid import mpi, partition
 from parsim.grid.block import Block

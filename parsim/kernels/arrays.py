@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.kernels import cache
 from parsim.kernels.cache import Kernel, compiled
 from parsim.kernels.pointwise import Indices

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.kernels.cache import compiled
 from parsim.kernels.lanes import LANES, load, prefetch, store
 from parsim.kernels.pointwise import Indices

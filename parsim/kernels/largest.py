@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array
 from parsim.kernels import cache
 from parsim.kernels.pointwise import Indices, Inputs, input_names, row_loop_source
 from parsim.kernels.printer import Printer

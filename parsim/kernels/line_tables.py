@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.kernels import butterflies
 from parsim.kernels.lanes import LANES, MOST_LANES
 from parsim.kernels.pointwise import Indices

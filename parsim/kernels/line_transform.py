@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.kernels import arrays, butterflies
 from parsim.kernels.cache import compiled, compiled_in_place
 from parsim.kernels.lanes import LANES, Lanes, load, prefetch, store, transposed

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array
 from parsim.kernels import cache
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices, field_views, input_names

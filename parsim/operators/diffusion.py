@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from parsim.array_types import Array
 from parsim.case import laplacian
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.walls import Ghost
 from parsim.errors import RunError
 from parsim.grid.fields import Fields, Needs

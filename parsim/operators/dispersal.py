@@ -16,8 +16,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import tails
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.walls import Basis
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.landscape import Landscape

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.landscape import Landscape
 from parsim.kernels import arrays

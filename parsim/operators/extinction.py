@@ -9,8 +9,9 @@ from collections.abc import Mapping, Sequence
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.block import Range
 from parsim.grid.fields import Fields, Needs, Scratch
 from parsim.grid.landscape import Landscape

@@ -18,8 +18,9 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.walls import Ghost, GhostRules
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.halo import Halo, Padding

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array, Case
+from parsim.array_types import Array
+from parsim.case.model import Case
 from parsim.case.walls import MIRROR, Ghost, Walls
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.halo import Halo, Padding, images

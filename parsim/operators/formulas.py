@@ -5,9 +5,10 @@ from functools import cached_property
 
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.evaluate import Program
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.fields import Needs
 from parsim.grid.landscape import Landscape
 from parsim.kernels.pointwise import Pointwise

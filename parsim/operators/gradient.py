@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from sympy import Expr
 
-from parsim.case.model import Array, Case
+from parsim.array_types import Array
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.halo import Halo, Padding
 from parsim.grid.landscape import Landscape

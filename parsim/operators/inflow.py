@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.evaluate import Program
-from parsim.case.model import Array
 from parsim.grid.halo import Padding
 from parsim.grid.landscape import Landscape
 from parsim.operators.speeds import TransportField

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid import point_mass
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.landscape import Landscape

@@ -5,7 +5,7 @@ That costs less than transforming the axis and back, and needs a halo in place o
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.grid.block import Block
 from parsim.grid.fields import Fields, Needs, Scratch
 from parsim.grid.halo import images

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import jacobian
 from parsim.case import symbols as sym
-from parsim.case.model import Array
 from parsim.grid.landscape import Landscape
 from parsim.kernels.largest import Definitions, Largest
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import jacobian
-from parsim.case.model import Array
 from parsim.grid.landscape import Landscape
 
 _SAMPLES, _CANDIDATES = 12, 4096

@@ -6,8 +6,9 @@ from typing import NamedTuple, Protocol
 
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs, Scratch
 from parsim.grid.landscape import Landscape
 from parsim.kernels.pointwise import Pointwise

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.regions import slabs
 from parsim.grid import random
 from parsim.grid.fields import Fields, Needs

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import laplacian
-from parsim.case.model import Array
 from parsim.grid.landscape import Landscape
 from parsim.grid.transform import Transform
 

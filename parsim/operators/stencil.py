@@ -9,8 +9,9 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import laplacian
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.halo import Halo, Padding
 from parsim.kernels import arrays, stages

@@ -13,9 +13,10 @@ import numpy as np
 from ducc0 import fft
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case import tails
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.transform import Transform
 
 BAND = 1e-4

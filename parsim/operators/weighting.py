@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.evaluate import evaluate
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 
 TAPS_AT_ONCE = 4
 _SUBSAMPLES = (200_000, 2_000_000)  # of a weighting that jumps: in 1D, and in more dimensions

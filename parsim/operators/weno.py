@@ -4,7 +4,7 @@ Face c lies between cell c and its next neighbour along the axis. With the axis 
 one loop serves every axis in every dimension.
 """
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.kernels.cache import compiled
 from parsim.kernels.lanes import LANES, Lanes, load, prefetch, store
 from parsim.kernels.scalars import NEGLIGIBLE, at, inlined

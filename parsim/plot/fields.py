@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.colors import Normalize
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.errors import InputError
 from parsim.plot import style
 from parsim.storage.reading import SavedRun

@@ -9,7 +9,7 @@ from matplotlib import patheffects, ticker
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LightSource
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.errors import InputError
 from parsim.plot import style
 from parsim.plot.fields import View, shared_scale

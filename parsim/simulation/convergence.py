@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.build import load
-from parsim.case.model import Array, Case, Domain
+from parsim.case.model import Case, Domain
 from parsim.errors import ParsimError
 from parsim.schemes.base import Treatment
 from parsim.schemes.catalogue import SCHEMES

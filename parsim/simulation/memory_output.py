@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.case.regions import shape_of
 from parsim.simulation.observer import Output
 from parsim.stepping.course import Course

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.operators.diffusion import Diffusion
 from parsim.operators.stencil import Stencil
 

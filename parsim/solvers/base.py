@@ -7,7 +7,7 @@ from math import factorial, prod
 
 import numpy as np
 
-from parsim.case.model import Array, Region
+from parsim.array_types import Array, Region
 from parsim.case.regions import shape_of
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.landscape import Landscape

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from parsim.case.model import Array, Case
+from parsim.array_types import Array
+from parsim.case.model import Case
 from parsim.grid.fields import Needs
 from parsim.grid.landscape import Landscape
 from parsim.schemes.base import Treatment

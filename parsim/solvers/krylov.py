@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.grid.block import Block
 
 Operator = Callable[[Array, Array], None]  # (given, out)

@@ -12,7 +12,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import sympy
 
-from parsim.case.model import Array, Case
+from parsim.array_types import Array
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import laplacian
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.errors import RunError
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.landscape import Landscape

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.grid.landscape import Landscape
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import laplacian
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs, Scratch
 from parsim.grid.landscape import Landscape
 from parsim.grid.transform import ROUNDING, Transform

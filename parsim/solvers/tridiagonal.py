@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.case.walls import Wall
 from parsim.grid.block import Block
 from parsim.grid.fields import Fields, Needs, Scratch

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.errors import ParsimError
 from parsim.stability import eigen
 from parsim.stability.eigen import Spectrum

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.stability import linear
 from parsim.stability.jacobian import Jacobian
 from parsim.stability.linear import NoSolution, Operator

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import jacobian
 from parsim.case import symbols as sym
-from parsim.case.model import Array
 from parsim.grid.partition import halo_width
 from parsim.kernels.pointwise import Pointwise
 from parsim.solvers.assembly import Assembler

@@ -6,10 +6,11 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import jacobian
 from parsim.case import symbols as sym
 from parsim.case.evaluate import Program
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.resolution import sampled_start
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from parsim.analysis.mixed import WellMixed
 from parsim.analysis.next_generation import before_infection
 from parsim.analysis.scope import BeyondAnalysis
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.collective import Comm, on_root
 from parsim.grid.landscape import Landscape
 from parsim.stability import branch, eigen

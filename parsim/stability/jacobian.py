@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from parsim.analysis.exponents import rate_scale
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array
 from parsim.operators.neighbourhood import FAR
 from parsim.stability import entries, linear
 from parsim.stability.linear import Operator

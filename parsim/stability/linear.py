@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.grid.collective import Comm
 from parsim.stability.problem import libraries
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from parsim.analysis.invariants import conservation_laws
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.halo import Padding
 from parsim.stability.problem import Problem, Unknowns
 

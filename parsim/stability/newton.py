@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.errors import ParsimError
 from parsim.stability import linear, neutral
 from parsim.stability.family import Family

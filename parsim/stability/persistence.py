@@ -11,9 +11,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from parsim.analysis.report import strict
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.build import CaseLike
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.source import Settings
 from parsim.errors import InputError, ParsimError
 from parsim.grid.collective import Comm, on_root

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import matrix_balance
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.regions import cell_indices, shape_of
 from parsim.case.rules import check_runnable
 from parsim.errors import RunError

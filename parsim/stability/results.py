@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case.files import open_hdf5
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.collective import Comm, on_root, together
 from parsim.grid.landscape import Landscape
 from parsim.storage import files, hdf5, snapshots, totals

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
 from parsim.case.automatic import AUTO
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.schedule import reached
 from parsim.errors import ParsimError
 from parsim.grid.collective import Comm

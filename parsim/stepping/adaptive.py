@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.case.schedule import reached
 from parsim.operators.diffusion import NegativeDiffusivityError
 from parsim.operators.linear_rates import LinearRates, LinearRateTest

@@ -11,8 +11,9 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array, Region
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.landscape import Landscape
 from parsim.operators.formulas import Formulas

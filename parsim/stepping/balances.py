@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import jacobian
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.errors import RunError
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.landscape import Landscape

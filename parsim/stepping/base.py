@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from parsim.case.model import Array, Case, Region
+from parsim.array_types import Array, Region
+from parsim.case.model import Case
 from parsim.grid.fields import Needs
 from parsim.stepping.system import Stiffness, System
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from parsim.case.model import Array, Region
+from parsim.array_types import Array, Region
 from parsim.case.schedule import reached
 from parsim.errors import RunError
 from parsim.grid.fields import Fields

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array
+from parsim.array_types import Array
 from parsim.grid.block import Range
 from parsim.kernels import arrays
 from parsim.kernels.scalars import NEGLIGIBLE

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import laplacian
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.rules import check_explicit_step
 from parsim.grid.fields import Fields, Needs
 from parsim.grid.halo import Halo, Padding

@@ -7,8 +7,9 @@ from typing import Any
 import sympy
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case, Event
+from parsim.case.model import Case, Event
 from parsim.case.regions import slabs
 from parsim.case.schedule import SAME_TIME, reached
 from parsim.grid import random

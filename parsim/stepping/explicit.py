@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parsim.case.model import Array, Case
+from parsim.array_types import Array
+from parsim.case.model import Case
 from parsim.case.rules import check_explicit_step
 from parsim.grid.fields import Fields, Needs
 from parsim.kernels import arrays

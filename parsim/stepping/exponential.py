@@ -3,7 +3,8 @@
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 
-from parsim.case.model import Array, Case, Region
+from parsim.array_types import Array, Region
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs
 from parsim.schemes.base import Row
 from parsim.schemes.exponential import ExponentialRungeKutta, adams_weights

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from parsim.array_types import Array, Region
 from parsim.case import laplacian
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.case.schedule import reached
 from parsim.errors import RunError
 from parsim.grid.fields import Fields, Needs

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from parsim.array_types import Array, Region
 from parsim.case.jacobian import dependencies, reachable
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.errors import RunError
 from parsim.grid.block import Range
 from parsim.grid.fields import Fields, Needs

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.case.regions import slabs
 from parsim.grid.block import Range
 from parsim.grid.halo import Halo, Padding

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array
 from parsim.case import jacobian
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.fields import Fields, Needs
 from parsim.kernels import arrays
 from parsim.kernels.pointwise import Pointwise

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case.jacobian import feedback_loops
 from parsim.case.linear import linear_reactions
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.errors import RunError
 from parsim.grid.fields import Fields, Needs
 from parsim.kernels.arrays import add_product, combine, combine_products

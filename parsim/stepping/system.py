@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from parsim.array_types import Array
 from parsim.case import laplacian
 from parsim.case import symbols as sym
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.grid.block import Range
 from parsim.grid.fields import Needs
 from parsim.grid.landscape import Landscape

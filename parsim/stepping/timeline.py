@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr, Pow, log
 
+from parsim.array_types import Array
 from parsim.case import markers, series
 from parsim.case import symbols as sym
 from parsim.case.evaluate import evaluate
 from parsim.case.intervals import enclose
-from parsim.case.model import Array
 from parsim.case.regions import slabs
 from parsim.case.schedule import SAME_TIME
 from parsim.grid import random

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from parsim.array_types import Array, Region
 from parsim.case.files import open_hdf5
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.case.regions import slabs
 from parsim.case.schedule import reached
 from parsim.errors import RunError

@@ -10,8 +10,9 @@ import xarray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from parsim.array_types import Array
 from parsim.case import place
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.storage import georeference
 from parsim.storage.reading import SavedRun
 

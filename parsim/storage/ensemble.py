@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parsim.case.model import Array, Region
+from parsim.array_types import Array, Region
 from parsim.errors import InputError
 from parsim.storage import checkpoints
 from parsim.storage.folder import RunFolder

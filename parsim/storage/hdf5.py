@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from parsim.case.model import Array, Region
+from parsim.array_types import Array, Region
 from parsim.grid.collective import Comm, on_root, together
 from parsim.storage import files
 

@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 from sympy import Expr
 
+from parsim.array_types import Array, Region
 from parsim.case import dates
 from parsim.case import symbols as sym
 from parsim.case.build import load
 from parsim.case.evaluate import evaluate
 from parsim.case.files import open_hdf5
 from parsim.case.maps.reader import MapsAt
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.case.namespace import Namespace
 from parsim.case.regions import slabs
 from parsim.errors import InputError

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case.files import open_hdf5
-from parsim.case.model import Array, Case
+from parsim.case.model import Case
 from parsim.errors import InputError
 from parsim.storage import files, georeference, hdf5
 from parsim.storage.folder import FORMAT_VERSION, check_version, sidecar_of

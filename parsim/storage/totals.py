@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from parsim.case.model import Array, Case
+from parsim.array_types import Array
+from parsim.case.model import Case
 from parsim.storage import files
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import place
 from parsim.case.columns import TableError
 from parsim.case.maps.raster import Slices, plain
-from parsim.case.model import Array
 
 Attributes = Mapping[str, Any]
 TIME_AXIS = 3

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import place
 from parsim.case.columns import TableError
 from parsim.case.files import open_hdf5
 from parsim.case.maps import conventions
 from parsim.case.maps.conventions import TIME_AXIS
 from parsim.case.maps.raster import Raster, Slices
-from parsim.case.model import Array, MapFile
+from parsim.case.model import MapFile
 from parsim.errors import suggestion
 
 

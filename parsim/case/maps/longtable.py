@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import columns, place
 from parsim.case.columns import Line, TableError
 from parsim.case.maps import conventions
 from parsim.case.maps.raster import Raster
-from parsim.case.model import Array, MapFile
+from parsim.case.model import MapFile
 from parsim.errors import suggestion
 
 _SPARSEST = 1000  # cells of the lattice for each row

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from parsim import limits
+from parsim.array_types import Array, Region
 from parsim.case import place
 from parsim.case.columns import TableError
 from parsim.case.maps import gdal
 from parsim.case.maps.raster import Extent
-from parsim.case.model import Array, Domain, MapFile, Region
+from parsim.case.model import Domain, MapFile
 from parsim.case.text import read_text
 from parsim.errors import suggestion
 

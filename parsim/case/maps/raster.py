@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsim.case.model import Array, Region
+from parsim.array_types import Array, Region
 
 Extent = tuple[tuple[float, float], ...]
 

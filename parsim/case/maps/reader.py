@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
+from parsim.array_types import Array, Region
 from parsim.case import place
 from parsim.case import symbols as sym
 from parsim.case.columns import TableError, stray_mark
@@ -16,7 +17,7 @@ from parsim.case.maps.opening import open_map, reporting
 from parsim.case.maps.polygons import Polygons
 from parsim.case.maps.raster import GridHint, Raster
 from parsim.case.maps.resampling import Placement, Resampler
-from parsim.case.model import Array, Case, Region
+from parsim.case.model import Case
 from parsim.errors import InputError
 
 _WINDOW_COPIES = 5

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parsim.array_types import Array, Region
 from parsim.case import place
 from parsim.case.maps.raster import Extent, Raster
-from parsim.case.model import Array, Domain, Region
+from parsim.case.model import Domain
 from parsim.case.regions import slabs
 
 SCAN_VALUES = 1 << 20

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.case import columns
 from parsim.case.columns import MISSING, NUMBER, Line, Row, TableError
 from parsim.case.maps import esri, longtable
 from parsim.case.maps.raster import GridHint, Raster
-from parsim.case.model import Array, MapFile
+from parsim.case.model import MapFile
 
 _FIELD_BYTES = 88  # as a Python string in a list, and twice as a number
 _CLEARLY_COUNTING = 5
