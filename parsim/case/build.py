@@ -15,7 +15,8 @@ from parsim.case.equations import read_new_infections, read_species
 from parsim.case.event_keys import read_arrivals, read_events, read_tracked
 from parsim.case.model import Case, Method, Output, Time
 from parsim.case.namespace import Namespace
-from parsim.case.source import Settings, Source
+from parsim.case.source import Settings
+from parsim.case.tables import Source
 from parsim.errors import suggestion
 
 CaseLike = Case | str | os.PathLike[str] | Mapping[str, Any]
@@ -35,7 +36,7 @@ def load(case: CaseLike | Source, settings: Settings = ()) -> Case:
         raw = source.from_table(case)
     else:
         raw = source.read(os.fspath(case))
-    return _build(raw.overridden(settings))
+    return _build(source.overridden(raw, settings))
 
 
 def _build(raw: Source) -> Case:

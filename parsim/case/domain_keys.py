@@ -8,7 +8,7 @@ from parsim.case import symbols as sym
 from parsim.case.equations import read_habitat
 from parsim.case.model import Domain
 from parsim.case.namespace import Namespace
-from parsim.case.source import Source
+from parsim.case.tables import Source
 from parsim.case.wall_keys import Asked, Side
 
 _CELLS, _SPACING = ("domain", "cells"), ("domain", "spacing")

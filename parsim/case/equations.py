@@ -12,8 +12,7 @@ from parsim.case import symbols as sym
 from parsim.case.model import Domain, Species
 from parsim.case.motility import from_recipe
 from parsim.case.namespace import Namespace
-from parsim.case.source import Source
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key, Source
 from parsim.case.wall_keys import Asked, Side, rules_of
 from parsim.case.wall_sources import wall_source
 from parsim.errors import suggestion

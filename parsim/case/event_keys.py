@@ -11,8 +11,7 @@ from parsim.case import symbols as sym
 from parsim.case.equations import is_steady, species_index
 from parsim.case.model import Event
 from parsim.case.namespace import Namespace
-from parsim.case.source import Source, numbered
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key, Source, numbered
 
 
 def _one_number(raw: Source, names: Namespace, key: Key) -> Expr:

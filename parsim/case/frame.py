@@ -13,7 +13,7 @@ from parsim.case.maps.polygons import Polygons
 from parsim.case.maps.raster import Extent, GridHint, Raster
 from parsim.case.model import MapFile
 from parsim.case.place import Place
-from parsim.case.source import Source
+from parsim.case.tables import Source
 from parsim.errors import suggestion
 
 LIKE, CRS, UNITS = (("domain", key) for key in ("like", "crs", "units"))

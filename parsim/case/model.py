@@ -22,8 +22,7 @@ from parsim.case.place import Place
 from parsim.case.schedule import SAME_TIME, tidy
 from parsim.case.series import Table
 from parsim.case.series_file import SeriesFile
-from parsim.case.source import Source
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key, Source
 from parsim.case.walls import Walls
 from parsim.errors import InputError
 from parsim.schemes.base import Scheme

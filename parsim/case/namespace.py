@@ -21,9 +21,8 @@ from parsim.case.expressions import Scope
 from parsim.case.maps.keys import read_map
 from parsim.case.model import MapFile
 from parsim.case.series_file import SeriesFile, read_series
-from parsim.case.source import Source
 from parsim.case.syntax import ExpressionError, Node
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key, Source
 from parsim.errors import InputError
 
 _DECLARING = ("species", "maps", "parameters", "definitions")

@@ -7,7 +7,7 @@ from sympy import Expr
 
 from parsim.case import symbols as sym
 from parsim.case.model import Case
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key
 
 
 def _species_keys(case: Case) -> Iterator[tuple[str, str]]:

@@ -4,8 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from parsim.case.source import Source, numbered
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key, Source, numbered
 from parsim.errors import suggestion
 from parsim.schemes import catalogue
 

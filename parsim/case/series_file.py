@@ -12,9 +12,8 @@ from parsim.case import columns, dates, schema
 from parsim.case.columns import Columns, TableError
 from parsim.case.dates import Calendar
 from parsim.case.series import Table
-from parsim.case.source import Source
 from parsim.case.syntax import canonical
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key, Source
 from parsim.errors import InputError, suggestion
 
 _TIME_NAMES = ("t", "time", "date", "day", "days", "week", "month", "year")

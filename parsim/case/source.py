@@ -1,10 +1,9 @@
-"""A case's raw tables: read, merged along `extends`, overridden, and traced to their origin."""
+"""Reads a case's tables, merges them along `extends`, and applies `--set` to them."""
 
 import copy
 import functools
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,73 +11,47 @@ import numpy as np
 
 from parsim import limits
 from parsim.case import bundled, tomlfile
+from parsim.case.tables import Key, Source, numbered
 from parsim.case.text import read_text
-from parsim.case.tomlfile import Key
 from parsim.errors import InputError
 
 Settings = Mapping[str, Any] | Iterable[str]
 
 
-def numbered(value: Any) -> Any:
-    """A list of tables as a table of them, by their numbers from 1."""
-    return {str(k): item for k, item in enumerate(value, 1)} if isinstance(value, list) else value
+def overridden(source: Source, settings: Settings) -> Source:
+    """A copy with `settings` applied: "key=value" strings, or a mapping of dotted keys."""
+    result = copy.deepcopy(source)
+    for key, value in parse_settings(settings).items():
+        if source.get(key) is None:
+            result.added_by_settings.add(key)
+        for part in reversed(key):
+            value = {part: value}
+        _anchor_paths(value, Path())
+        _merge(result, value, f"{source.name} (--set)", {})
+    return result
 
 
-@dataclass
-class Source:
-    """A case's tables as nested dicts. `origins` says which file and line set each key."""
-
-    name: str
-    table: dict[str, Any] = field(default_factory=dict)
-    origins: dict[Key, str] = field(default_factory=dict)
-    added_by_settings: set[Key] = field(default_factory=set)
-
-    def get(self, key: Key, default: Any = None) -> Any:
-        value: Any = self.table
-        for part in key:
-            if not isinstance(value := numbered(value), dict) or part not in value:
-                return default
-            value = value[part]
-        return value
-
-    def error(self, key: Key, problem: str) -> InputError:
-        known = (key[:length] for length in range(len(key), 0, -1) if key[:length] in self.origins)
-        origin = self.origins.get(next(known, ()), self.name)
-        return InputError(f"{origin}: {'.'.join(key)}: {problem}")
-
-    def overridden(self, settings: Settings) -> "Source":
-        """A copy with `settings` applied: "key=value" strings, or a mapping of dotted keys."""
-        result = copy.deepcopy(self)
-        for key, value in parse_settings(settings).items():
-            if self.get(key) is None:
-                result.added_by_settings.add(key)
-            for part in reversed(key):
-                value = {part: value}
-            _anchor_paths(value, Path())
-            result._merge(value, f"{self.name} (--set)", {})
-        return result
-
-    def _merge(
-        self, table: dict[str, Any], label: str, lines: dict[Key, int], at: Key = ()
-    ) -> None:
-        target = numbered(self.get(at))
-        for name, value in table.items():
-            key = (*at, name)
-            held = numbered(target.get(name)) if key == ("events",) else target.get(name)
-            if isinstance(value, dict) and isinstance(held, dict):
-                self._merge(value, label, lines, key)
-                continue
-            if at == ("events",) and isinstance(self.get(at), list):
-                raise InputError(
-                    f"{label}: events.{name}: there is no such event. Count them from 1, as in "
-                    "events.1.every; in a file, write [[events]]."
-                )
-            if key == ("events",):
-                self.origins |= {k: f"{label}, line {n}" for k, n in lines.items() if k[:1] == key}
-            self.origins[key] = f"{label}, line {lines[key]}" if key in lines else label
-            target[name] = {} if isinstance(value, dict) else value
-            if isinstance(value, dict):
-                self._merge(value, label, lines, key)
+def _merge(
+    source: Source, table: dict[str, Any], label: str, lines: dict[Key, int], at: Key = ()
+) -> None:
+    target = numbered(source.get(at))
+    for name, value in table.items():
+        key = (*at, name)
+        held = numbered(target.get(name)) if key == ("events",) else target.get(name)
+        if isinstance(value, dict) and isinstance(held, dict):
+            _merge(source, value, label, lines, key)
+            continue
+        if at == ("events",) and isinstance(source.get(at), list):
+            raise InputError(
+                f"{label}: events.{name}: there is no such event. Count them from 1, as in "
+                "events.1.every; in a file, write [[events]]."
+            )
+        if key == ("events",):
+            source.origins |= {k: f"{label}, line {n}" for k, n in lines.items() if k[:1] == key}
+        source.origins[key] = f"{label}, line {lines[key]}" if key in lines else label
+        target[name] = {} if isinstance(value, dict) else value
+        if isinstance(value, dict):
+            _merge(source, value, label, lines, key)
 
 
 def parse_settings(settings: Settings) -> dict[Key, Any]:
@@ -164,7 +137,7 @@ def _add_layer(
             )
         _read_into(source, path, parent if path.is_relative_to(bundled.ROOT) else str(path), chain)
     _anchor_paths(table, folder)
-    source._merge(table, label, lines)
+    _merge(source, table, label, lines)
 
 
 def _anchor_paths(table: dict[str, Any], folder: Path) -> None:

@@ -5,10 +5,10 @@ import tomllib
 from typing import Any
 
 from parsim.case.syntax import canonical
+from parsim.case.tables import Key
 from parsim.case.text import MINUS_SIGNS
 from parsim.errors import InputError
 
-Key = tuple[str, ...]
 _PIECE = re.compile(
     r'''(?P<kept>"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)'''
     r'|[“„”](?P<curly>[^“”"\n]*)[”“"]|‘(?P<curly_single>[^’\n]*)’'

@@ -9,8 +9,7 @@ from sympy import Expr
 from parsim.case import schema
 from parsim.case import symbols as sym
 from parsim.case.namespace import Namespace
-from parsim.case.source import Source
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key, Source
 from parsim.case.walls import ODD, Wall, Walls
 from parsim.errors import suggestion
 

@@ -25,7 +25,7 @@ from parsim.case.build import load
 from parsim.case.model import Case
 from parsim.case.resolved import first_difference, identity
 from parsim.case.schedule import reached
-from parsim.case.source import Source
+from parsim.case.tables import Source
 from parsim.errors import InputError, ParsimError
 from parsim.grid.collective import on_root
 from parsim.simulation import ranks, runs, stopping

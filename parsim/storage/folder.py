@@ -19,7 +19,7 @@ from parsim.case.files import companions
 from parsim.case.model import Case
 from parsim.case.resolved import resolved_table
 from parsim.case.source import Settings
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key
 from parsim.errors import InputError
 from parsim.storage import files
 

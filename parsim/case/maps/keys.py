@@ -13,8 +13,7 @@ from parsim.case.maps import conventions, opening
 from parsim.case.maps.raster import GridHint, Raster, Slices
 from parsim.case.model import MapFile
 from parsim.case.series import Table
-from parsim.case.source import Source
-from parsim.case.tomlfile import Key
+from parsim.case.tables import Key, Source
 
 if TYPE_CHECKING:
     from parsim.case.namespace import Namespace

@@ -13,7 +13,7 @@ from parsim.case.maps import datasets, gdal, png, polygons, textgrid
 from parsim.case.maps.polygons import Polygons
 from parsim.case.maps.raster import GridHint, Raster
 from parsim.case.model import MapFile
-from parsim.case.source import Source
+from parsim.case.tables import Source
 from parsim.errors import InputError
 
 HDF5, CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")

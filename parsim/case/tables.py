@@ -1,0 +1,37 @@
+"""The tables of a case as its user wrote them, so that a message can name the file and the line."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from parsim.errors import InputError
+
+# The path to one value, such as ("species", "u", "reaction").
+Key = tuple[str, ...]
+
+
+def numbered(value: Any) -> Any:
+    """A list of tables as a table of them, by their numbers from 1."""
+    return {str(k): item for k, item in enumerate(value, 1)} if isinstance(value, list) else value
+
+
+@dataclass
+class Source:
+    """A case's tables as nested dicts. `origins` says which file and line set each key."""
+
+    name: str
+    table: dict[str, Any] = field(default_factory=dict)
+    origins: dict[Key, str] = field(default_factory=dict)
+    added_by_settings: set[Key] = field(default_factory=set)
+
+    def get(self, key: Key, default: Any = None) -> Any:
+        value: Any = self.table
+        for part in key:
+            if not isinstance(value := numbered(value), dict) or part not in value:
+                return default
+            value = value[part]
+        return value
+
+    def error(self, key: Key, problem: str) -> InputError:
+        known = (key[:length] for length in range(len(key), 0, -1) if key[:length] in self.origins)
+        origin = self.origins.get(next(known, ()), self.name)
+        return InputError(f"{origin}: {'.'.join(key)}: {problem}")
