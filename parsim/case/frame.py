@@ -11,7 +11,7 @@ from parsim.case.columns import TableError
 from parsim.case.maps import keys, opening
 from parsim.case.maps.polygons import Polygons
 from parsim.case.maps.raster import Extent, GridHint, Raster
-from parsim.case.model import MapFile
+from parsim.case.maps.request import MapFile
 from parsim.case.place import Place
 from parsim.case.tables import Source
 from parsim.errors import suggestion
@@ -90,10 +90,10 @@ def read_frame(raw: Source, spec: MapFile | None, ndim: int) -> Frame:
     if spec is None:
         return Frame(_place(raw, None))
     with ExitStack() as open_files:
-        with opening.reporting(raw, spec):
+        with opening.reporting(raw.error, spec):
             found = opening.open_map(spec, 0, GridHint(ndim), [spec.name], open_files)
             if not found.extent:
                 raise TableError("it has no coordinates for domain.like. Set domain.x and y.")
         own = _place(raw, found)
-        with opening.reporting(raw, spec):
+        with opening.reporting(raw.error, spec):
             return _around(found, own)

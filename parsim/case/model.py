@@ -18,10 +18,11 @@ from parsim.case.dates import Calendar
 from parsim.case.evaluate import evaluate
 from parsim.case.expressions import TAILS
 from parsim.case.files import content_name
+from parsim.case.maps.request import MapFile
+from parsim.case.named_series import SeriesFile
 from parsim.case.place import Place
 from parsim.case.schedule import SAME_TIME, tidy
 from parsim.case.series import Table
-from parsim.case.series_file import SeriesFile
 from parsim.case.tables import Key, Source
 from parsim.case.walls import Walls
 from parsim.errors import InputError
@@ -199,34 +200,14 @@ class Output:
 
 
 @dataclass(frozen=True)
-class MapFile:
-    """One entry of [maps]. One that changes has a slice at each of `times`.
+class Map(MapFile):
+    """One entry of [maps].
 
-    Its `clock` is the share of the way from one slice to the next, and has a piece for each.
+    For a map that changes, `clock` gives the share of the way from one slice to the next at any
+    time. It has one piece for each slice.
     """
 
-    name: str
-    paths: tuple[Path, ...]
-    variable: str
-    band: int | None
-    select: Mapping[str, float]
-    attribute: str
-    header: bool | None
-    crs: str
-    nodata: float | None
-    fill: float | None
-    resample: str
-    orientation: str
-    extent: str  # empty unless the case says
-    times: tuple[float, ...] = ()
     clock: Table | None = None
-
-    @property
-    def path(self) -> Path:
-        return self.paths[0]
-
-    def path_of(self, number: int) -> Path:
-        return self.paths[number % len(self.paths)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -238,7 +219,7 @@ class Case:
     parameters: Mapping[str, float]  # in the order of their symbols
     species: tuple[Species, ...]
     weightings: tuple[Expr, ...]  # the radial kernels that the case file declares
-    maps: tuple[MapFile, ...]
+    maps: tuple[Map, ...]
     series: tuple[SeriesFile, ...]
     events: tuple[Event, ...]
     domain: Domain

@@ -19,8 +19,9 @@ from parsim.case.dates import Calendar
 from parsim.case.evaluate import evaluate
 from parsim.case.expressions import Scope
 from parsim.case.maps.keys import read_map
-from parsim.case.model import MapFile
-from parsim.case.series_file import SeriesFile, read_series
+from parsim.case.model import Map
+from parsim.case.named_series import SeriesFile
+from parsim.case.series_file import read_series
 from parsim.case.syntax import ExpressionError, Node
 from parsim.case.tables import Key, Source
 from parsim.errors import InputError
@@ -49,7 +50,7 @@ class Namespace:
         }
         self.calendar = self._calendar()
         self.series: list[SeriesFile] = []
-        self.maps: dict[str, MapFile] = {}
+        self.maps: dict[str, Map] = {}
         self._declare_in_dependency_order()
         self.maps = {name: self.maps[name] for name in self._names("maps")}
 

@@ -4,40 +4,19 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from parsim.case import columns, dates, schema
 from parsim.case.columns import Columns, TableError
 from parsim.case.dates import Calendar
+from parsim.case.named_series import SeriesFile
 from parsim.case.series import Table
 from parsim.case.syntax import canonical
 from parsim.case.tables import Key, Source
 from parsim.errors import InputError, suggestion
 
 _TIME_NAMES = ("t", "time", "date", "day", "days", "week", "month", "year")
-
-
-class SeriesFile(NamedTuple):
-    """`lines` are those of the earliest and the latest row."""
-
-    name: str
-    path: Path
-    table: Table
-    lines: tuple[int, int]
-    notes: tuple[str, ...]
-
-    def check_covers(self, raw: Source, end: float) -> None:
-        if problem := self.table.shortfall(end):
-            line = self.lines[problem.startswith("ends")]
-            are_years = 1000 < self.table.knots[0] < 3000
-            years = " Years must be written as dates, with time.origin." if are_years else ""
-            raise raw.error(
-                ("series", self.name),
-                f"{self.path}: line {line}: the series {problem}. Add rows, or give it a "
-                f"period.{years}",
-            )
 
 
 def _folded(name: str) -> str:

@@ -15,7 +15,7 @@ from parsim.case.files import open_hdf5
 from parsim.case.maps import conventions
 from parsim.case.maps.conventions import TIME_AXIS
 from parsim.case.maps.raster import Raster, Slices
-from parsim.case.model import MapFile
+from parsim.case.maps.request import MapFile
 from parsim.errors import suggestion
 
 

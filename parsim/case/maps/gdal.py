@@ -16,7 +16,7 @@ import numpy as np
 from parsim.case import files
 from parsim.case.columns import TableError
 from parsim.case.maps.raster import Raster, Slices
-from parsim.case.model import MapFile
+from parsim.case.maps.request import MapFile
 
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 NOT_LOCAL = "it refers to other files or addresses, which are not followed. Save it as a GeoTIFF."

@@ -11,7 +11,7 @@ from parsim.case import dates, place, schema
 from parsim.case.columns import TableError
 from parsim.case.maps import conventions, opening
 from parsim.case.maps.raster import GridHint, Raster, Slices
-from parsim.case.model import MapFile
+from parsim.case.model import Map
 from parsim.case.series import Table
 from parsim.case.tables import Key, Source
 
@@ -33,7 +33,7 @@ def _listed(raw: Source, key: Key) -> list[object]:
     return given if isinstance(given := raw.get(key, []), list) else [given]
 
 
-def read_map(raw: Source, names: "Namespace", name: str) -> MapFile:
+def read_map(raw: Source, names: "Namespace", name: str) -> Map:
     at = ("maps", name)
     nodata, fill, band = (
         None if raw.get((*at, key)) is None else names.constant((*at, key))
@@ -47,7 +47,7 @@ def read_map(raw: Source, names: "Namespace", name: str) -> MapFile:
     def optional(key: str, options: tuple[object, ...]) -> Any:
         return None if raw.get((*at, key)) is None else schema.choice(raw, (*at, key), options)
 
-    spec = MapFile(
+    spec = Map(
         name=name,
         paths=schema.existing_files(raw, at),
         variable=schema.text(raw, (*at, "variable")),
@@ -66,9 +66,9 @@ def read_map(raw: Source, names: "Namespace", name: str) -> MapFile:
     return _with_clock(raw, names, replace(spec, times=_times(raw, names, spec)))
 
 
-def _slices(raw: Source, spec: MapFile, ndim: int) -> Slices | None:
+def _slices(raw: Source, spec: Map, ndim: int) -> Slices | None:
     """Only netCDF tells its times by itself, so other files are not opened to look."""
-    with opening.reporting(raw, spec), ExitStack() as open_files:
+    with opening.reporting(raw.error, spec), ExitStack() as open_files:
         if not spec.times and not opening.first_bytes(spec.path).startswith((opening.HDF5, b"CDF")):
             return None
         starting = [n for n, s in raw.table["species"].items() if s.get("initial") == spec.name]
@@ -76,7 +76,7 @@ def _slices(raw: Source, spec: MapFile, ndim: int) -> Slices | None:
         return found.slices if isinstance(found, Raster) else None
 
 
-def _times(raw: Source, names: "Namespace", spec: MapFile) -> tuple[float, ...]:
+def _times(raw: Source, names: "Namespace", spec: Map) -> tuple[float, ...]:
     slices = None if len(spec.paths) > 1 else _slices(raw, spec, names.scope.ndim)
     count = len(slices.values) if slices else len(spec.paths)
     if spec.times or not slices:
@@ -89,13 +89,13 @@ def _times(raw: Source, names: "Namespace", spec: MapFile) -> tuple[float, ...]:
         return spec.times
     if " since " not in slices.units:
         return tuple(slices.values.tolist())
-    with opening.reporting(raw, spec):
+    with opening.reporting(raw.error, spec):
         if not names.calendar:
             raise TableError(f"its times are dates, and {dates.NEEDS_ORIGIN} Or give `times`.")
         return tuple(map(names.calendar.time, conventions.dates_of(slices)))
 
 
-def _with_clock(raw: Source, names: "Namespace", spec: MapFile) -> MapFile:
+def _with_clock(raw: Source, names: "Namespace", spec: Map) -> Map:
     at, times = ("maps", spec.name), np.array(spec.times)
     if not spec.times:
         if idle := [key for key in ("period", "between") if raw.get((*at, key)) is not None]:

@@ -9,7 +9,7 @@ from parsim.case import columns, place
 from parsim.case.columns import Line, TableError
 from parsim.case.maps import conventions
 from parsim.case.maps.raster import Raster
-from parsim.case.model import MapFile
+from parsim.case.maps.request import MapFile
 from parsim.errors import suggestion
 
 _SPARSEST = 1000  # cells of the lattice for each row

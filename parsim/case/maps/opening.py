@@ -1,6 +1,6 @@
 """Opening a map in whatever format it has."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +12,7 @@ from parsim.case.columns import TableError
 from parsim.case.maps import datasets, gdal, png, polygons, textgrid
 from parsim.case.maps.polygons import Polygons
 from parsim.case.maps.raster import GridHint, Raster
-from parsim.case.model import MapFile
-from parsim.case.tables import Source
+from parsim.case.maps.request import MapFile
 from parsim.errors import InputError
 
 HDF5, CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -21,23 +20,25 @@ _FEATURES = {b"\0\0\x27\x0a": ".shp", b"fgb\x03": ".fgb"}
 
 
 @contextmanager
-def reporting(raw: Source, spec: MapFile, number: int = 0) -> Iterator[None]:
-    """Turns any failure to read slice `number` into a message."""
+def reporting(
+    refusal: Callable[[tuple[str, ...], str], InputError], spec: MapFile, number: int = 0
+) -> Iterator[None]:
+    """Turns any failure to read slice `number` into the error that `refusal(key, why)` makes."""
     key, path = ("maps", spec.name), spec.path_of(number)
     try:
         yield
     except TableError as error:
-        raise raw.error(key, f"{path}: {error}") from None
+        raise refusal(key, f"{path}: {error}") from None
     except InputError as error:
-        raise raw.error(key, str(error)) from None
+        raise refusal(key, str(error)) from None
     except ImportError as error:
         remedy = "Run `make setup` in parsim's folder, or install parsim again."
-        raise raw.error(key, f"{path}: reading it needs {error.name}. {remedy}") from None
+        raise refusal(key, f"{path}: reading it needs {error.name}. {remedy}") from None
     except MemoryError:
         raise
     except Exception as error:  # each format's library has exceptions of its own
         cause = error.__cause__ or error
-        raise raw.error(key, f"{path}: it cannot be read ({cause}). Export it again.") from None
+        raise refusal(key, f"{path}: it cannot be read ({cause}). Export it again.") from None
 
 
 def first_bytes(path: Path) -> bytes:

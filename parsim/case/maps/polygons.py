@@ -14,7 +14,7 @@ from parsim.case import place
 from parsim.case.columns import TableError
 from parsim.case.maps import gdal
 from parsim.case.maps.raster import Extent
-from parsim.case.model import Domain, MapFile
+from parsim.case.maps.request import MapFile, TargetGrid
 from parsim.case.text import read_text
 from parsim.errors import suggestion
 
@@ -59,7 +59,7 @@ class Polygons:
             found[across, up][shapely.intersects_xy(shape, x[across, None], y[up])] = self.values[k]
         return found
 
-    def sample(self, domain: Domain, region: Region, averaged: bool, outside: float) -> Array:
+    def sample(self, domain: TargetGrid, region: Region, averaged: bool, outside: float) -> Array:
         x, y = (domain.coordinates(axis, region[axis]) for axis in (0, 1))
         count = _POINTS_PER_SIDE if averaged else 1
         across, up = np.outer(domain.spacing[:2], (np.arange(count) + 0.5) / count - 0.5)

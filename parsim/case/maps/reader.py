@@ -32,7 +32,7 @@ class MapReader:
         spec, domain = self._spec, case.domain
         starting = [s.name for s in case.species if s.initial == sym.map_field(index)]
         grid = GridHint(domain.ndim, domain.shape, domain.lengths)
-        with reporting(case.source, spec, number):
+        with reporting(case.source.error, spec, number):
             self._map = found = open_map(spec, number, grid, [spec.name, *starting], open_files)
             self._placement = self._placed(found)
             if isinstance(found, Polygons):
@@ -110,7 +110,7 @@ class MapReader:
         if isinstance(found := self._map, Polygons):
             return ""
         edge = round(_CORNER_VALUES ** (1 / len(found.shape)))
-        with reporting(self._case.source, self._spec, self._number):
+        with reporting(self._case.source.error, self._spec, self._number):
             mark = stray_mark(found.read(tuple(slice(0, min(n, edge)) for n in found.shape)))
         if mark is None:
             return ""
@@ -132,7 +132,7 @@ class MapReader:
     def sample(self, region: Region) -> Array:
         """Values that broadcast over `region`, with NaN where there are no data."""
         spec = self._spec
-        with reporting(self._case.source, spec, self._number):
+        with reporting(self._case.source.error, spec, self._number):
             if isinstance(self._map, Polygons):
                 averaged, outside = spec.resample == "average", spec.fill or 0.0
                 values = self._polygons.sample(self._case.domain, region, averaged, outside)

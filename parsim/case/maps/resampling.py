@@ -10,7 +10,7 @@ import numpy as np
 from parsim.array_types import Array, Region
 from parsim.case import place
 from parsim.case.maps.raster import Extent, Raster
-from parsim.case.model import Domain
+from parsim.case.maps.request import TargetGrid
 from parsim.case.regions import slabs
 
 SCAN_VALUES = 1 << 20
@@ -30,7 +30,7 @@ class Placement(NamedTuple):
 class Resampler:
     """Positions are in the raster's own indices, by its axes, and broadcast over a region."""
 
-    def __init__(self, raster: Raster, domain: Domain, placement: Placement, how: str) -> None:
+    def __init__(self, raster: Raster, domain: TargetGrid, placement: Placement, how: str) -> None:
         self._raster, self._domain, self._placement, self._how = raster, domain, placement, how
         self._axes = range(len(raster.shape))
         self._is_separable = not (placement.warp or raster.turned)

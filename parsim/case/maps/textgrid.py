@@ -13,7 +13,7 @@ from parsim.case import columns
 from parsim.case.columns import MISSING, NUMBER, Line, Row, TableError
 from parsim.case.maps import esri, longtable
 from parsim.case.maps.raster import GridHint, Raster
-from parsim.case.model import MapFile
+from parsim.case.maps.request import MapFile
 
 _FIELD_BYTES = 88  # as a Python string in a list, and twice as a number
 _CLEARLY_COUNTING = 5
