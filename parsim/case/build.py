@@ -9,7 +9,6 @@ from typing import Any
 
 from parsim import limits
 from parsim.case import notes, rules, schema, source, wall_keys
-from parsim.case.automatic import AUTO
 from parsim.case.domain_keys import distortion_notes, read_domain
 from parsim.case.equations import read_new_infections, read_species
 from parsim.case.event_keys import read_arrivals, read_events, read_tracked
@@ -18,6 +17,7 @@ from parsim.case.namespace import Namespace
 from parsim.case.source import Settings
 from parsim.case.tables import Source
 from parsim.errors import suggestion
+from parsim.schemes.automatic import AUTO
 
 CaseLike = Case | str | os.PathLike[str] | Mapping[str, Any]
 

@@ -12,7 +12,6 @@ import numpy as np
 from sympy import Expr, S
 
 from parsim.array_types import Array
-from parsim.case import automatic
 from parsim.case import symbols as sym
 from parsim.case.dates import Calendar
 from parsim.case.evaluate import evaluate
@@ -26,6 +25,7 @@ from parsim.case.series import Table
 from parsim.case.tables import Key, Source
 from parsim.case.walls import Walls
 from parsim.errors import InputError
+from parsim.schemes import automatic
 from parsim.schemes.base import Scheme
 from parsim.schemes.catalogue import SCHEMES
 
@@ -241,8 +241,21 @@ class Case:
     @cached_property
     def candidates(self) -> dict[str, str]:
         """The schemes that a run may use, each with the reason. It starts with the first."""
-        chosen = self.time.scheme
-        return automatic.candidates(self) if chosen == automatic.AUTO else {chosen: "it is set"}
+        if self.time.scheme != automatic.AUTO:
+            return {self.time.scheme: "it is set"}
+        method, groups = self.method, self.diffusion_groups
+        matrices = (self.diffusion_matrix(group) for group in groups if len(group) > 1)
+        spectra = (np.linalg.eigvals(matrix) for matrix in matrices if matrix is not None)
+        by_transforms = bool(groups) and not any(map(self.why_no_transform, groups))
+        traits = automatic.Traits(
+            diffuses=bool(groups),
+            is_advected=any(species.velocity for species in self.species),
+            is_spectral=method.spectral,
+            chooses_solver=method.solver != "auto" or bool(method.petsc_options),
+            has_complex_diffusion=any((abs(d.imag) > 1e-6 * abs(d)).any() for d in spectra),
+            has_fast_transforms=by_transforms and self.domain.ndim > 1,
+        )
+        return automatic.candidates(traits)
 
     @cached_property
     def scheme(self) -> Scheme:

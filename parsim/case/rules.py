@@ -9,9 +9,9 @@ from sympy import Expr
 from parsim import limits
 from parsim.case import linear, series, tails
 from parsim.case import symbols as sym
-from parsim.case.automatic import AUTO
 from parsim.case.evaluate import evaluate
 from parsim.case.model import Case
+from parsim.schemes.automatic import AUTO
 from parsim.schemes.base import Treatment
 from parsim.schemes.catalogue import SCHEMES
 

@@ -20,7 +20,6 @@ from multiprocessing.synchronize import Event
 from pathlib import Path
 
 from parsim import limits
-from parsim.case.automatic import AUTO
 from parsim.case.build import load
 from parsim.case.model import Case
 from parsim.case.resolved import first_difference, identity
@@ -28,6 +27,7 @@ from parsim.case.schedule import reached
 from parsim.case.tables import Source
 from parsim.errors import InputError, ParsimError
 from parsim.grid.collective import on_root
+from parsim.schemes.automatic import AUTO
 from parsim.simulation import ranks, runs, stopping
 from parsim.storage import checkpoints, files, totals
 from parsim.storage.folder import RunFolder

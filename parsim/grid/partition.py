@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ import numpy as np
 from parsim.array_types import Array, Region
 from parsim.case.model import Case
 from parsim.case.regions import shape_of
-from parsim.grid.sampler import Sampler
 
 WENO_REACH = 3
 _SAMPLED_CELLS = 1 << 22
@@ -95,12 +93,11 @@ def _cuts(work: Array, count: int, thinnest: int) -> list[int]:
     return [*cuts, work.size]
 
 
-def balanced(case: Case, parts: Parts) -> Split:
-    """By the cells inside the habitat, as a lattice of points samples them."""
+def balanced(case: Case, parts: Parts, in_habitat: Callable[[Region], np.ndarray]) -> Split:
+    """A split with equal numbers of habitat cells, as `in_habitat` shows them on a lattice."""
     shape = case.domain.shape
     stride = math.ceil((case.domain.size / _SAMPLED_CELLS) ** (1 / len(shape)))
-    with ExitStack() as open_files:
-        inside = Sampler(case, open_files).inside(tuple(slice(0, n, stride) for n in shape))
+    inside = in_habitat(tuple(slice(0, n, stride) for n in shape))
     if not inside.any():
         return even(shape, parts)
 

@@ -2,16 +2,32 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from contextlib import ExitStack
+from typing import Any, Protocol
 
 import numpy as np
 
 from parsim.array_types import Array, Region
+from parsim.case.model import Domain
 from parsim.grid import mpi
-from parsim.grid.partition import Parts
+from parsim.grid.collective import Comm
+from parsim.grid.partition import Parts, Split
+from parsim.grid.timer import Timer
+from parsim.grid.traffic import Traffic
 
-if TYPE_CHECKING:
-    from parsim.grid.block import Block
+
+class BlockLayout(Protocol):
+    """What a transpose needs to know of the `Block` that owns it."""
+
+    domain: Domain
+    comm: Comm
+    layout: Split
+    split: Parts
+    region: Region
+    shape: tuple[int, ...]
+    cleanup: ExitStack
+    timer: Timer
+    traffic: Traffic
 
 
 def can_pass_on(shape: tuple[int, ...], split: Parts) -> bool:
@@ -26,7 +42,7 @@ def _region(pencil: Any) -> Region:
 class Transpose:
     """From the layout of `pencil` to the one in which `axis` is whole, which is `turned`."""
 
-    def __init__(self, block: "Block", pencil: Any, axis: int) -> None:
+    def __init__(self, block: BlockLayout, pencil: Any, axis: int) -> None:
         self._block, self.turned = block, pencil.pencil(axis)
         self._shapes = pencil.subshape, self.turned.subshape
         self._transfer = pencil.transfer(self.turned, float)
@@ -56,7 +72,7 @@ class RoundTrip:
     The ranks in line share out the block's longest other axis, which is padded if it is too short.
     """
 
-    def __init__(self, block: "Block", axis: int, comm: Any) -> None:
+    def __init__(self, block: BlockLayout, axis: int, comm: Any) -> None:
         from mpi4py_fft.pencil import Pencil
 
         axes = range(block.domain.ndim)
@@ -93,7 +109,7 @@ class Pencils:
     each split axis has one of `round_trips`.
     """
 
-    def __init__(self, block: "Block") -> None:
+    def __init__(self, block: BlockLayout) -> None:
         domain, split = block.domain, block.split
         self.regions = [block.region] * domain.ndim
         self.transposes: dict[int, Transpose] = {}

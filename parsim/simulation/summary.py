@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import parsim
 from parsim.case import place
-from parsim.case.automatic import AUTO
 from parsim.case.model import Case
+from parsim.schemes.automatic import AUTO
 from parsim.storage import hdf5
 
 if TYPE_CHECKING:

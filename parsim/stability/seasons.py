@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 
 from parsim.array_types import Array
 from parsim.case import symbols as sym
-from parsim.case.automatic import AUTO
 from parsim.case.model import Case
 from parsim.case.schedule import reached
 from parsim.errors import ParsimError
 from parsim.grid.collective import Comm
+from parsim.schemes.automatic import AUTO
 from parsim.stability import eigen
 from parsim.stability.eigen import Principal
 from parsim.stability.groups import Group

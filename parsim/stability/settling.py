@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from parsim.case.automatic import AUTO
 from parsim.errors import ParsimError
+from parsim.schemes.automatic import AUTO
 from parsim.stability.branch import Point, correct, negative_species, with_modes
 from parsim.stability.jacobian import Jacobian
 from parsim.stability.linear import NoSolution

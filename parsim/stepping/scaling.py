@@ -8,6 +8,7 @@ a rank with the most neighbours.
 import math
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from parsim.case.model import Case
 from parsim.errors import InputError
 from parsim.grid import partition, pencils, window
 from parsim.grid.partition import WENO_REACH, Parts, Split
+from parsim.grid.sampler import Sampler
 from parsim.grid.traffic import Traffic
 from parsim.operators import convolution, dispersal, faces, neighbourhood, weighting
 from parsim.operators.diffusion import profiles
@@ -221,9 +223,15 @@ def chosen_parts(case: Case, ranks: int) -> Parts:
     )
 
 
+def balanced_split(case: Case, parts: Parts) -> Split:
+    """A split that gives each rank about as many cells of the habitat."""
+    with ExitStack() as open_files:
+        return partition.balanced(case, parts, Sampler(case, open_files).inside)
+
+
 def split(case: Case, ranks: int) -> Split:
     """Balanced where the work follows the cells inside a habitat, and else even."""
     parts = chosen_parts(case, ranks)
     if math.prod(parts) > 1 and _is_balanced(case):
-        return partition.balanced(case, parts)
+        return balanced_split(case, parts)
     return partition.even(case.domain.shape, parts)

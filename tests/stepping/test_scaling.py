@@ -11,7 +11,6 @@ from helpers import brusselator, command, finish, launch, model, on_defaults, wr
 import parsim
 from parsim.case.regions import shape_of
 from parsim.cli.main import main
-from parsim.grid import partition
 from parsim.stepping import scaling
 
 PROFILED = """
@@ -67,7 +66,7 @@ def test_a_balanced_split_covers_the_grid_and_shares_the_habitat(parts):
     case = parsim.load(brusselator(cells=[2300, 1900], domain={"habitat": habitat}))
     x, y = np.ix_(*map(case.domain.coordinates, range(2)))
     inside = (np.hypot(x - 1, y - 2) < 0.9) | ((x > 3.5) & (y < 0.5))
-    split, covered = partition.balanced(case, parts), np.zeros(inside.shape, np.int8)
+    split, covered = scaling.balanced_split(case, parts), np.zeros(inside.shape, np.int8)
     for region in split.regions:
         covered[region] += 1
     shares = [inside[region].sum() / inside.sum() for region in split.regions]
@@ -78,7 +77,7 @@ def test_a_balanced_split_covers_the_grid_and_shares_the_habitat(parts):
 def test_no_block_is_thinner_than_its_halo_however_small_the_habitat():
     case = brusselator(cells=[9, 30], domain={"habitat": "x + y < 0.5"})
     case = parsim.load(case, {"species.u.velocity": [1, 1]})
-    assert min(map(min, map(shape_of, partition.balanced(case, (3, 9)).regions))) == 3
+    assert min(map(min, map(shape_of, scaling.balanced_split(case, (3, 9)).regions))) == 3
 
 
 @pytest.mark.parametrize(

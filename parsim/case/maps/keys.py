@@ -3,20 +3,31 @@
 from contextlib import ExitStack
 from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from parsim.case import dates, place, schema
 from parsim.case.columns import TableError
+from parsim.case.expressions import Scope
 from parsim.case.maps import conventions, opening
 from parsim.case.maps.raster import GridHint, Raster, Slices
 from parsim.case.model import Map
 from parsim.case.series import Table
 from parsim.case.tables import Key, Source
 
-if TYPE_CHECKING:
-    from parsim.case.namespace import Namespace
+
+class KeyReader(Protocol):
+    """Evaluates the keys of a map, which may be expressions in the case's parameters."""
+
+    calendar: dates.Calendar | None
+    scope: Scope
+
+    def constant(self, key: Key, raw: Any = None) -> float: ...
+
+    def positive(self, key: Key, raw: Any = None) -> float: ...
+
+    def time(self, key: Key, raw: Any = None) -> float: ...
 
 
 def coordinate_system(raw: Source, key: Key) -> str:
@@ -33,7 +44,7 @@ def _listed(raw: Source, key: Key) -> list[object]:
     return given if isinstance(given := raw.get(key, []), list) else [given]
 
 
-def read_map(raw: Source, names: "Namespace", name: str) -> Map:
+def read_map(raw: Source, names: KeyReader, name: str) -> Map:
     at = ("maps", name)
     nodata, fill, band = (
         None if raw.get((*at, key)) is None else names.constant((*at, key))
@@ -76,7 +87,7 @@ def _slices(raw: Source, spec: Map, ndim: int) -> Slices | None:
         return found.slices if isinstance(found, Raster) else None
 
 
-def _times(raw: Source, names: "Namespace", spec: Map) -> tuple[float, ...]:
+def _times(raw: Source, names: KeyReader, spec: Map) -> tuple[float, ...]:
     slices = None if len(spec.paths) > 1 else _slices(raw, spec, names.scope.ndim)
     count = len(slices.values) if slices else len(spec.paths)
     if spec.times or not slices:
@@ -95,7 +106,7 @@ def _times(raw: Source, names: "Namespace", spec: Map) -> tuple[float, ...]:
         return tuple(map(names.calendar.time, conventions.dates_of(slices)))
 
 
-def _with_clock(raw: Source, names: "Namespace", spec: Map) -> Map:
+def _with_clock(raw: Source, names: KeyReader, spec: Map) -> Map:
     at, times = ("maps", spec.name), np.array(spec.times)
     if not spec.times:
         if idle := [key for key in ("period", "between") if raw.get((*at, key)) is not None]:
