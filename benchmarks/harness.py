@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import parsim
-from parsim.grid.sampler import Sampler
+from parsim.fields.sampler import Sampler
 
 ROOT = Path(__file__).resolve().parents[1]
 PEERS = Path(os.environ.get("PEERS", ROOT / ".venv-peers"), "bin/python")

@@ -4,9 +4,9 @@ import time
 from contextlib import ExitStack
 
 import parsim
-from parsim.simulation import ranks
 from parsim.simulation.convergence import final_state
-from parsim.simulation.launch import set_up
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import set_up
 
 STEPS = 3
 print(

@@ -14,9 +14,9 @@ from harness import processor
 from mpi4py_fft import fftw
 
 import parsim
-from parsim.grid import transform
-from parsim.simulation import ranks
-from parsim.simulation.launch import set_up
+from parsim.parallel import transform
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import set_up
 
 CASES = {
     "eco-epidemic, 400²": problems.eco_epidemic(400),

@@ -16,8 +16,8 @@ from harness import ROOT, processor
 from whole_runs import PROBLEMS
 
 import parsim
-from parsim.simulation import ranks
-from parsim.simulation.launch import set_up
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import set_up
 
 
 def in_turns(*actions, rounds):

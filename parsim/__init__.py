@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 from parsim.errors import InputError, ParsimError, RunError
 
 if TYPE_CHECKING:
-    from parsim.analysis.report import analyse
-    from parsim.case.build import load
+    from parsim.analysis.spatial.persistence import invasion
+    from parsim.analysis.spatial.steady_states import steady
+    from parsim.analysis.well_mixed.report import analyse
+    from parsim.casefile.build import load
     from parsim.simulation.in_memory import simulate
     from parsim.simulation.runs import resume, run
-    from parsim.stability.persistence import invasion
-    from parsim.stability.steady_states import steady
     from parsim.storage.dataset import open
 
 __version__ = "0.1.0"
@@ -35,14 +35,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 # Imported on first use, so that analysis and plotting work without MPI.
 _HOMES = {
-    "analyse": "analysis.report",
-    "invasion": "stability.persistence",
-    "load": "case.build",
+    "analyse": "analysis.well_mixed.report",
+    "invasion": "analysis.spatial.persistence",
+    "load": "casefile.build",
     "open": "storage.dataset",
     "resume": "simulation.runs",
     "run": "simulation.runs",
     "simulate": "simulation.in_memory",
-    "steady": "stability.steady_states",
+    "steady": "analysis.spatial.steady_states",
 }
 
 

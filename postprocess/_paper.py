@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import parsim
-from parsim.analysis.report import Analysis
+from parsim.analysis.well_mixed.report import Analysis
 from parsim.plot import analysis, fields, stability
 from parsim.storage.folder import RunFolder
 from parsim.storage.reading import SavedRun

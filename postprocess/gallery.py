@@ -3,7 +3,7 @@
 from _paper import Paper
 
 import parsim
-from parsim.case import bundled
+from parsim.casefile import bundled
 from parsim.plot import fields, style
 
 IN_TIME = ("cull", "daily-series", "harvest")  # their totals tell the story

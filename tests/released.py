@@ -11,7 +11,7 @@ import tempfile
 import numpy as np
 
 import parsim
-from parsim.case import bundled
+from parsim.casefile import bundled
 
 RELEASED_STEPS = {"examples/island-epidemic": 0.1}  # of cases that have automatic steps now
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, command, finish, launch, some_long
 
 import parsim
-from parsim.case import schema
+from parsim.casefile import schema
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 

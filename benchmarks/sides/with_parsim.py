@@ -4,8 +4,8 @@ import parsim  # isort: skip  (first, to limit the threads)
 from protocol import serve
 
 from parsim.kernels.arrays import combine, zeros
-from parsim.simulation import ranks
-from parsim.simulation.launch import set_up
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import set_up
 
 
 def stream(task, cells):

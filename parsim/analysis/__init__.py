@@ -1,1 +1,1 @@
-"""What a model will do, from its own equations. Needs no MPI."""
+"""What a model will do, found from its equations without running it."""

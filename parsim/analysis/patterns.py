@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from parsim.array_types import Array
-from parsim.case.model import Domain
+from parsim.model.case import Domain
 from parsim.storage.reading import SavedRun
 
 _MOST_POINTS = {1: 1 << 20, 2: 2048, 3: 192}

@@ -53,9 +53,9 @@ def _announce(path: Path, given: argparse.Namespace) -> None:
 
 
 def _analyse(given: argparse.Namespace) -> None:
-    from parsim.analysis import text
-    from parsim.analysis.report import Analysis
-    from parsim.case.schema import SCHEMES
+    from parsim.analysis.well_mixed import text
+    from parsim.analysis.well_mixed.report import Analysis
+    from parsim.casefile.schema import SCHEMES
 
     if len(dict(given.vary)) < len(given.vary):
         raise InputError("--vary: a map needs two different parameters. Change one.")

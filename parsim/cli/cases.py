@@ -10,7 +10,7 @@ from parsim.cli import options
 from parsim.errors import InputError
 
 if TYPE_CHECKING:
-    from parsim.case.model import Case
+    from parsim.model.case import Case
 
 
 def register(commands: options.Commands) -> None:
@@ -29,7 +29,7 @@ def register(commands: options.Commands) -> None:
 
 
 def _cases(given: argparse.Namespace) -> None:
-    from parsim.case import bundled, source
+    from parsim.casefile import bundled, loading
 
     names = [
         name
@@ -39,13 +39,13 @@ def _cases(given: argparse.Namespace) -> None:
     if not names:
         print(bundled.locate(given.name).read_text(encoding="utf-8", errors="replace"), end="")
     for name in names:
-        print(f"{name:<{max(map(len, names))}}  {source.read(name).table['title']}")
+        print(f"{name:<{max(map(len, names))}}  {loading.read(name).table['title']}")
 
 
 def _new(given: argparse.Namespace) -> None:
     import tomli_w
 
-    from parsim.case import build, bundled
+    from parsim.casefile import build, bundled
     from parsim.storage import files
 
     path = Path(given.file if given.file.endswith(".toml") else f"{given.file}.toml")
@@ -82,9 +82,9 @@ def _plan(case: "Case", ranks: int) -> list[str]:
 
 
 def _check(given: argparse.Namespace) -> None:
-    from parsim.analysis.resolution import grid_warnings
-    from parsim.grid.changing_maps import check_slices
-    from parsim.grid.sampler import check_start
+    from parsim.analysis.well_mixed.resolution import grid_warnings
+    from parsim.fields.changing_maps import check_slices
+    from parsim.fields.sampler import check_start
     from parsim.simulation import memory, summary
 
     case = options.load_case(given)

@@ -32,7 +32,7 @@ def _program(*names: str) -> Callable[[], str]:
 
 
 def _mpi() -> str:
-    from parsim.simulation.ranks import world
+    from parsim.simulation.launching.ranks import world
 
     size = world().size
     from mpi4py import MPI
@@ -59,7 +59,7 @@ def _petsc() -> str:
 
 
 def _slepc() -> str:
-    from parsim.stability.problem import libraries
+    from parsim.analysis.spatial.problem import libraries
 
     return ".".join(map(str, libraries()[1].Sys.getVersion()))
 

@@ -10,7 +10,7 @@ import parsim
 from parsim.cli import analysis, cases, doctor, export, figures, running, stability, submit, sweep
 from parsim.cli.options import Parser
 from parsim.errors import ParsimError
-from parsim.simulation import launcher
+from parsim.simulation.launching import launcher
 
 
 def _parser() -> Parser:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from parsim.errors import InputError
 
 if TYPE_CHECKING:
-    from parsim.case.model import Case
+    from parsim.model.case import Case
 
 STOPPED_EARLY = 75
 Commands = Any  # what add_subparsers returns
@@ -71,7 +71,7 @@ def add_pictures(parser: argparse.ArgumentParser, default: str) -> None:
 
 
 def load_case(arguments: argparse.Namespace) -> "Case":
-    from parsim.case.build import load
+    from parsim.casefile.build import load
 
     return load(arguments.case, arguments.settings)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import parsim
 from parsim.cli import options
-from parsim.simulation import launcher
+from parsim.simulation.launching import launcher
 from parsim.simulation.stopping import listening
 
 Report = dict[str, Any]
@@ -66,7 +66,7 @@ def _is_negative(state: Report, name: str) -> bool:
 
 
 def _steady_lines(report: Report) -> Iterator[str]:
-    from parsim.stability.eigen import MOST_MODES
+    from parsim.analysis.spatial.eigen import MOST_MODES
 
     name = report["vary"] and report["vary"][0]
     count = report["unstable_modes"]

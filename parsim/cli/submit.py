@@ -69,7 +69,7 @@ def resources(given: argparse.Namespace) -> "Resources":
 
 
 def job_variables(given: argparse.Namespace, output: Path) -> dict[str, str | list[str]]:
-    from parsim.case import bundled
+    from parsim.casefile import bundled
 
     path = bundled.locate(given.case)
     return {
@@ -91,7 +91,7 @@ def hand_over(script: str, output: Path) -> None:
 
 def _submit(given: argparse.Namespace) -> None:
     from parsim.cluster import slurm
-    from parsim.grid.sampler import check_start
+    from parsim.fields.sampler import check_start
     from parsim.storage.folder import RunFolder
 
     case = options.load_case(given)

@@ -10,12 +10,12 @@ from parsim import limits
 from parsim.cli import options
 from parsim.cli.submit import add_job_flags, hand_over, job_variables, resources
 from parsim.errors import InputError, RunError
-from parsim.simulation import launcher
+from parsim.simulation.launching import launcher
 from parsim.simulation.stopping import listening, seconds
 
 if TYPE_CHECKING:
-    from parsim.case.model import Case
     from parsim.cluster.sweep import Member
+    from parsim.model.case import Case
 
 
 def register(commands: options.Commands) -> None:

@@ -11,8 +11,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from parsim.case.model import Case
 from parsim.errors import InputError, RunError
+from parsim.model.case import Case
 from parsim.simulation import memory
 from parsim.simulation.stopping import seconds
 

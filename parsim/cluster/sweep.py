@@ -20,15 +20,16 @@ from multiprocessing.synchronize import Event
 from pathlib import Path
 
 from parsim import limits
-from parsim.case.build import load
-from parsim.case.model import Case
-from parsim.case.resolved import first_difference, identity
-from parsim.case.schedule import reached
-from parsim.case.tables import Source
+from parsim.casefile.build import load
+from parsim.casefile.resolved import first_difference, identity
 from parsim.errors import InputError, ParsimError
-from parsim.grid.collective import on_root
+from parsim.model.case import Case
+from parsim.model.source import Source
+from parsim.parallel.collective import on_root
+from parsim.schedule import reached
 from parsim.schemes.automatic import AUTO
-from parsim.simulation import ranks, runs, stopping
+from parsim.simulation import runs, stopping
+from parsim.simulation.launching import ranks
 from parsim.storage import checkpoints, files, totals
 from parsim.storage.folder import RunFolder
 

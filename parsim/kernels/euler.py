@@ -11,7 +11,7 @@ import numpy as np
 from sympy import Expr
 
 from parsim.array_types import Array
-from parsim.case import symbols as sym
+from parsim.expressions import symbols as sym
 from parsim.kernels import cache
 from parsim.kernels.pointwise import Indices, Inputs, input_names, row_loop_source
 from parsim.kernels.printer import Printer

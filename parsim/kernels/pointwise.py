@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sympy import Expr
 
 from parsim.array_types import Array
-from parsim.case import symbols as sym
+from parsim.expressions import symbols as sym
 from parsim.kernels import cache
 from parsim.kernels.printer import Printer, indented
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import sympy
 from sympy import Expr
 
-from parsim.case import symbols as sym
-from parsim.case.evaluate import SMOOTH, split_fraction
+from parsim.expressions import symbols as sym
+from parsim.expressions.evaluate import SMOOTH, split_fraction
 
 _TEMPLATES: dict[type, str] = {
     **{sym.smooth(name): f"math.{name}({{}})" for name in (*SMOOTH, "erf")},

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sympy import Expr
 
 from parsim.array_types import Array
-from parsim.case import symbols as sym
+from parsim.expressions import symbols as sym
 from parsim.kernels import cache
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices, field_views, input_names

@@ -8,18 +8,18 @@ import sympy
 from sympy import Expr
 
 from parsim.array_types import Array
-from parsim.case import symbols as sym
-from parsim.case.model import Case
-from parsim.grid.fields import Fields, Needs
-from parsim.grid.landscape import Landscape
+from parsim.expressions import symbols as sym
+from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
 from parsim.kernels.pointwise import Pointwise
-from parsim.operators.diffusion import Diffusion
-from parsim.operators.neighbourhood import Neighbourhoods
-from parsim.operators.spectral import SpectralDiffusion
-from parsim.operators.stencil import Stencil
+from parsim.model.case import Case
+from parsim.operators.advection.transport import AT_REST, Courant, Transport
+from parsim.operators.diffusion.coefficients import Diffusion
+from parsim.operators.diffusion.spectral import SpectralDiffusion
+from parsim.operators.diffusion.stencil import Stencil
+from parsim.operators.nonlocal_terms.neighbourhood import Neighbourhoods
 from parsim.operators.thresholds import MOVEMENT, blended, thresholds
-from parsim.operators.transport import AT_REST, Courant, Transport
+from parsim.parallel.needs import Fields, Needs
 
 
 class StepTerms(NamedTuple):

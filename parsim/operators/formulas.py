@@ -6,13 +6,13 @@ from functools import cached_property
 from sympy import Expr
 
 from parsim.array_types import Array
-from parsim.case import symbols as sym
-from parsim.case.evaluate import Program
-from parsim.case.model import Case
-from parsim.grid.fields import Needs
-from parsim.grid.landscape import Landscape
+from parsim.expressions import symbols as sym
+from parsim.expressions.evaluate import Program
+from parsim.fields.landscape import Landscape
 from parsim.kernels.pointwise import Pointwise
-from parsim.operators.neighbourhood import Neighbourhoods
+from parsim.model.case import Case
+from parsim.operators.nonlocal_terms.neighbourhood import Neighbourhoods
+from parsim.parallel.needs import Needs
 
 
 class Formulas:

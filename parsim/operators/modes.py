@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.case import jacobian
-from parsim.grid.landscape import Landscape
+from parsim.fields.landscape import Landscape
+from parsim.model import jacobian
 
 _SAMPLES, _CANDIDATES = 12, 4096
 _GOLDEN = (5**0.5 - 1) / 2

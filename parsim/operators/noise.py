@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.case import symbols as sym
-from parsim.case.model import Case
-from parsim.case.regions import slabs
-from parsim.grid import random
-from parsim.grid.fields import Fields, Needs
+from parsim.expressions import symbols as sym
+from parsim.fields import random
 from parsim.kernels.pointwise import Pointwise
+from parsim.model.case import Case
 from parsim.operators.equation import Equation
+from parsim.parallel.needs import Fields, Needs
+from parsim.regions import slabs
 
 _NOISE_STREAM, _BRIDGE_STREAM = 2**63, 2**62
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import sympy
 from sympy import Expr
 
-from parsim.case import symbols as sym
+from parsim.expressions import symbols as sym
 
 # Within this share of a step's travel from the threshold, the blend also serves a cell that leaves.
 _NEAR = 0.05

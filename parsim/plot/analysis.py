@@ -10,8 +10,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from parsim.analysis.regions import REGIONS
-from parsim.analysis.report import Analysis
+from parsim.analysis.well_mixed.regions import REGIONS
+from parsim.analysis.well_mixed.report import Analysis
 from parsim.plot import style
 
 Report = dict[str, Any]

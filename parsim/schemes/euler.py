@@ -11,7 +11,7 @@ from parsim.schemes.base import Scheme, Treatment
 class ExplicitEuler(Scheme):
     """u_next = u + h·(L u + N(u, t))."""
 
-    stepper = "parsim.stepping.euler:EulerStepper"
+    stepper = "parsim.stepping.steppers.euler:EulerStepper"
     diffusion = Treatment.EXPLICIT
 
     def stored_states(self, adaptive: bool) -> int:
@@ -25,7 +25,7 @@ class ExplicitEuler(Scheme):
 class SemiImplicitEuler(Scheme):
     """(I - hA - hL)·u_next = u + h·b, where the reactions are A·u + b with A and b taken at u."""
 
-    stepper = "parsim.stepping.semi_implicit:SemiImplicitStepper"
+    stepper = "parsim.stepping.steppers.semi_implicit:SemiImplicitStepper"
     diffusion = Treatment.IMPLICIT
     implicit_reactions = True
 

@@ -16,7 +16,7 @@ from parsim.schemes.stages import EXACT, TREES_UP_TO, Stages, from_butcher, on_c
 class ExplicitScheme(Scheme):
     """Its estimate is the difference from a result of one order less."""
 
-    stepper = "parsim.stepping.explicit:ExplicitStepper"
+    stepper = "parsim.stepping.steppers.explicit:ExplicitStepper"
     diffusion = Treatment.EXPLICIT
     rings_only_a_little = True
 

@@ -42,7 +42,7 @@ class ExponentialRungeKutta(Scheme):
     error: Mapping[int, Row]
     embedded_order: int
 
-    stepper = "parsim.stepping.exponential:ExponentialRungeKuttaStepper"
+    stepper = "parsim.stepping.steppers.exponential:ExponentialRungeKuttaStepper"
     diffusion = Treatment.EXPONENTIAL
 
     @property
@@ -75,7 +75,7 @@ class ExponentialRungeKutta(Scheme):
 class ExponentialAdams(Scheme):
     """Solves the equation exactly, with N replaced by the polynomial through `order` steps."""
 
-    stepper = "parsim.stepping.exponential:ExponentialAdamsStepper"
+    stepper = "parsim.stepping.steppers.exponential:ExponentialAdamsStepper"
     diffusion = Treatment.EXPONENTIAL
     multistep = True
 

@@ -23,7 +23,7 @@ class ImexPair(Scheme):
     embedded: tuple[Row, ...]
     embedded_order: int
 
-    stepper = "parsim.stepping.imex:ImexStepper"
+    stepper = "parsim.stepping.steppers.imex:ImexStepper"
     diffusion = Treatment.IMPLICIT
 
     def __post_init__(self) -> None:

@@ -36,7 +36,7 @@ class RosenbrockW(Scheme):
     weights: Row
     embedded: Row
 
-    stepper = "parsim.stepping.rosenbrock:RosenbrockStepper"
+    stepper = "parsim.stepping.steppers.rosenbrock:RosenbrockStepper"
     diffusion = Treatment.LINEARISED
     rings_only_a_little = True
 

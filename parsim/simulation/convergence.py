@@ -10,14 +10,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from parsim.array_types import Array
-from parsim.case import symbols as sym
-from parsim.case.build import load
-from parsim.case.model import Case, Domain
+from parsim.casefile.build import load
 from parsim.errors import ParsimError
+from parsim.expressions import symbols as sym
+from parsim.model.case import Case, Domain
 from parsim.schemes.base import Treatment
 from parsim.schemes.catalogue import SCHEMES
-from parsim.simulation import ranks
-from parsim.simulation.launch import set_up
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import set_up
 
 # The value midway between two points, from three on each side.
 _MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256

@@ -3,15 +3,17 @@
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from parsim.case.build import CaseLike, load
-from parsim.case.model import Case
-from parsim.case.schedule import Schedule
-from parsim.case.source import Settings
-from parsim.grid.collective import Comm, on_root
-from parsim.simulation import memory, ranks, warnings
-from parsim.simulation.launch import launch, set_up
+from parsim.casefile.build import CaseLike, load
+from parsim.casefile.loading import Settings
+from parsim.model.case import Case
+from parsim.parallel.collective import Comm, on_root
+from parsim.schedule import Schedule
+from parsim.simulation import memory
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import launch, set_up
 from parsim.simulation.loop import drive
-from parsim.simulation.memory_output import MemoryOutput
+from parsim.simulation.observers import warnings
+from parsim.simulation.observers.memory_output import MemoryOutput
 from parsim.simulation.progress import Reporter
 
 if TYPE_CHECKING:

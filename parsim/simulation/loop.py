@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parsim.simulation.observer import Observer, Pace
-from parsim.stepping.course import Course
+from parsim.stepping.trajectory import Course
 
 # Ranks agree once per batch. That is often enough to beat mpirun's kill after SIGTERM.
 BATCH_SECONDS = 0.25

@@ -6,10 +6,10 @@ from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from parsim.case.maps.reader import MapReader
-from parsim.case.model import Case
-from parsim.case.regions import shape_of
-from parsim.grid.partition import Parts, Split
+from parsim.fields.map_reader import MapReader
+from parsim.model.case import Case
+from parsim.parallel.partition import Parts, Split
+from parsim.regions import shape_of
 
 # Python, NumPy, SymPy, Numba, HDF5 and MPI, before any field exists.
 BASE_BYTES = 250e6
@@ -18,7 +18,7 @@ _SURELY_FITS = 1 << 16  # values in a state
 
 def _block_bytes(case: Case, parts: Parts, shape: tuple[int, ...]) -> float:
     """Under whichever of the case's schemes needs most."""
-    from parsim.grid.fields import total_bytes  # these load Numba, which takes a moment
+    from parsim.parallel.needs import total_bytes
     from parsim.stepping.assemble import needs
 
     return max(total_bytes(needs(case.with_scheme(name), parts), shape) for name in case.candidates)
@@ -42,7 +42,7 @@ def bytes_per_cell(case: Case, ranks: int = 1) -> float:
 
 def bytes_of_largest(case: Case, split: Split, count: int = 1) -> float:
     """The peak of the `count` largest ranks together. Each opens the maps while it sets up."""
-    from parsim.grid.landscape import Landscape
+    from parsim.fields.landscape import Landscape
 
     with ExitStack() as open_files:
         maps = sum(MapReader(case, i, open_files).reading_bytes for i in range(len(case.maps)))

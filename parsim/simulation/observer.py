@@ -5,8 +5,8 @@ import sys
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from parsim.case.schedule import Schedule, reached
-from parsim.stepping.course import Course
+from parsim.schedule import Schedule, reached
+from parsim.stepping.trajectory import Course
 
 
 class Pace(NamedTuple):

@@ -7,13 +7,14 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from parsim.case.build import CaseLike, load
-from parsim.case.model import Case
-from parsim.case.source import Settings
+from parsim.casefile.build import CaseLike, load
+from parsim.casefile.loading import Settings
 from parsim.errors import InputError, ParsimError
-from parsim.grid.collective import Comm, on_root
-from parsim.simulation import ranks, stopping, summary
-from parsim.simulation.launch import launch, set_up
+from parsim.model.case import Case
+from parsim.parallel.collective import Comm, on_root
+from parsim.simulation import stopping, summary
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import launch, set_up
 from parsim.simulation.progress import Reporter
 from parsim.storage.folder import RunFolder
 
@@ -87,10 +88,10 @@ def _launch(read_case: Callable[[], Case], request: _Request, comm: Comm) -> Out
 
 def _execute(case: Case, request: _Request, comm: Comm, listener: stopping.Listener) -> Outcome:
     # These load Numba, which commands that only read a run's outcome can do without.
-    from parsim.simulation import warnings, watchers
-    from parsim.simulation.checkpointer import Checkpointer
-    from parsim.simulation.folder_output import FolderOutput
     from parsim.simulation.loop import drive
+    from parsim.simulation.observers import warnings, watchers
+    from parsim.simulation.observers.checkpointer import Checkpointer
+    from parsim.simulation.observers.folder_output import FolderOutput
 
     folder = request.folder
     deadline = stopping.deadline(listener, request.walltime)

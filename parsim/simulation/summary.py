@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import parsim
-from parsim.case import place
-from parsim.case.model import Case
+from parsim.inputs import place
+from parsim.model.case import Case
 from parsim.schemes.automatic import AUTO
 from parsim.storage import hdf5
 
 if TYPE_CHECKING:
-    from parsim.stepping.course import Course
-    from parsim.stepping.integrator import Integrator
+    from parsim.stepping.control.integrator import Integrator
+    from parsim.stepping.trajectory import Course
 
 
 def _automatic_choice(case: Case) -> list[str]:

@@ -6,8 +6,8 @@ import numpy as np
 import sympy
 
 from parsim.array_types import Array
-from parsim.operators.diffusion import Diffusion
-from parsim.operators.stencil import Stencil
+from parsim.operators.diffusion.coefficients import Diffusion
+from parsim.operators.diffusion.stencil import Stencil
 
 
 class Assembler:

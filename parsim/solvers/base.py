@@ -8,10 +8,10 @@ from math import factorial, prod
 import numpy as np
 
 from parsim.array_types import Array, Region
-from parsim.case.regions import shape_of
-from parsim.grid.fields import Fields, Needs
-from parsim.grid.landscape import Landscape
+from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
+from parsim.parallel.needs import Fields, Needs
+from parsim.regions import shape_of
 
 # (w, v) stands for Σ_k w[k]·φ_k(τL)·v.
 PhiTerm = tuple[tuple[float, ...], Array]

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.case.model import Case
-from parsim.grid.fields import Needs
-from parsim.grid.landscape import Landscape
+from parsim.fields.landscape import Landscape
+from parsim.model.case import Case
+from parsim.parallel.needs import Needs
 from parsim.schemes.base import Treatment
 from parsim.solvers import petsc_setup
 from parsim.solvers.base import NoDiffusion, Solver

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.grid.block import Block
+from parsim.parallel.block import Block
 
 Operator = Callable[[Array, Array], None]  # (given, out)
 _MOST_RESTARTS = 20

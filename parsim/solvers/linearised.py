@@ -13,13 +13,13 @@ import numpy as np
 import sympy
 
 from parsim.array_types import Array
-from parsim.case.model import Case
-from parsim.grid.fields import Fields, Needs
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at
-from parsim.operators.diffusion import Diffusion
-from parsim.operators.stencil import Stencil
+from parsim.model.case import Case
+from parsim.operators.diffusion.coefficients import Diffusion
+from parsim.operators.diffusion.stencil import Stencil
+from parsim.parallel.needs import Fields, Needs
 from parsim.schemes.stages import Stage, Stages
 from parsim.solvers.assembly import Assembler
 

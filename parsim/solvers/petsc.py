@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.case import laplacian
-from parsim.case.model import Case
 from parsim.errors import RunError
-from parsim.grid.fields import Fields, Needs
-from parsim.grid.landscape import Landscape
+from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
-from parsim.operators.diffusion import Diffusion
+from parsim.model import laplacian
+from parsim.model.case import Case
+from parsim.operators.diffusion.coefficients import Diffusion
+from parsim.parallel.needs import Fields, Needs
 from parsim.schemes.base import Treatment
 from parsim.solvers import krylov, petsc_setup
 from parsim.solvers.assembly import Assembler

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-from parsim.case.model import Case
+from parsim.model.case import Case
 
 # Multigrid wins once the condition number passes these; docs/performance.md has the measurements.
 MULTIGRID_ABOVE = 150.0

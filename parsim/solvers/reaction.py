@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.grid.landscape import Landscape
+from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
-from parsim.operators.diffusion import Diffusion
+from parsim.operators.diffusion.coefficients import Diffusion
 from parsim.solvers import petsc_setup, stencil_product
 from parsim.solvers.petsc_setup import LinearSystem
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.grid.halo import Halo
-from parsim.grid.landscape import Landscape
+from parsim.fields.landscape import Landscape
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at
-from parsim.operators.diffusion import Diffusion
+from parsim.operators.diffusion.coefficients import Diffusion
+from parsim.parallel.halo import Halo
 
 
 @compiled

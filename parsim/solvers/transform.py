@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.case import laplacian
-from parsim.case.model import Case
-from parsim.grid.fields import Fields, Needs, Scratch
-from parsim.grid.landscape import Landscape
-from parsim.grid.transform import ROUNDING, Transform
-from parsim.grid.window import transform_across
+from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
 from parsim.kernels.scalars import NEGLIGIBLE
+from parsim.model import laplacian
+from parsim.model.case import Case
+from parsim.parallel.needs import Fields, Needs, Scratch
+from parsim.parallel.transform import ROUNDING, Transform
+from parsim.parallel.window import transform_across
 from parsim.schemes.base import Treatment
 from parsim.schemes.phi import factored, matrix_phi, phi
 from parsim.solvers import tridiagonal

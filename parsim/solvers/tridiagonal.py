@@ -12,12 +12,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.case.walls import Wall
-from parsim.grid.block import Block
-from parsim.grid.fields import Fields, Needs, Scratch
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
 from parsim.kernels.scalars import flushed
+from parsim.model.walls import Wall
+from parsim.parallel.block import Block
+from parsim.parallel.needs import Fields, Needs, Scratch
 
 _WIDEST_PANEL = 2048
 _DOWN, _UP = 0, 1  # the columns of a row's couplings

@@ -3,23 +3,23 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from parsim.case.model import Case
-from parsim.case.rules import check_runnable
-from parsim.grid.block import Block
-from parsim.grid.collective import Comm, on_root
-from parsim.grid.fields import Needs
-from parsim.grid.history import History
-from parsim.grid.landscape import Landscape
-from parsim.grid.partition import Split
+from parsim.casefile.rules import check_runnable
+from parsim.fields.history import History
+from parsim.fields.landscape import Landscape
+from parsim.model.case import Case
 from parsim.operators.formulas import Formulas
+from parsim.parallel.block import Block
+from parsim.parallel.collective import Comm, on_root
+from parsim.parallel.needs import Needs
+from parsim.parallel.partition import Split
 from parsim.solvers import choice
 from parsim.stepping import scaling
-from parsim.stepping.adaptive import AdaptiveSteps
-from parsim.stepping.arrivals import Arrivals
-from parsim.stepping.chooser import stepper_class
-from parsim.stepping.events import Events
-from parsim.stepping.fixed import FixedSteps
-from parsim.stepping.integrator import Integrator
+from parsim.stepping.control.adaptive import AdaptiveSteps
+from parsim.stepping.control.chooser import stepper_class
+from parsim.stepping.control.fixed import FixedSteps
+from parsim.stepping.control.integrator import Integrator
+from parsim.stepping.events.arrivals import Arrivals
+from parsim.stepping.events.firing import Events
 from parsim.stepping.system import System
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from sympy import Expr
 
 from parsim.array_types import Array
-from parsim.case import jacobian
-from parsim.case import symbols as sym
-from parsim.case.model import Case
 from parsim.errors import RunError
-from parsim.grid.fields import Fields, Needs
-from parsim.grid.landscape import Landscape
+from parsim.expressions import symbols as sym
+from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
+from parsim.model import jacobian
+from parsim.model.case import Case
 from parsim.operators.formulas import Formulas
+from parsim.parallel.needs import Fields, Needs
 from parsim.solvers import choice, krylov
 
 _MOST_ITERATIONS, _RESTART, _SETTLED = 60, 30, 1e-10

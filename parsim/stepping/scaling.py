@@ -14,25 +14,26 @@ from typing import NamedTuple
 
 from sympy import Expr
 
-from parsim.case import laplacian
-from parsim.case import symbols as sym
-from parsim.case.model import Case
 from parsim.errors import InputError
-from parsim.grid import partition, pencils, window
-from parsim.grid.partition import WENO_REACH, Parts, Split
-from parsim.grid.sampler import Sampler
-from parsim.grid.traffic import Traffic
-from parsim.operators import convolution, dispersal, faces, neighbourhood, weighting
-from parsim.operators.diffusion import profiles
+from parsim.expressions import symbols as sym
+from parsim.fields.sampler import Sampler
+from parsim.model import laplacian
+from parsim.model.case import Case
+from parsim.operators.advection.speeds import transport_field, transport_fields
+from parsim.operators.diffusion import faces
+from parsim.operators.diffusion.coefficients import profiles
 from parsim.operators.equation import Equation
-from parsim.operators.gradient import Gradients
-from parsim.operators.integrals import Integrals
-from parsim.operators.shear import Shears
-from parsim.operators.speeds import transport_field, transport_fields
-from parsim.operators.tail_modes import band_count
+from parsim.operators.nonlocal_terms import convolution, dispersal, neighbourhood, weighting
+from parsim.operators.nonlocal_terms.gradient import Gradients
+from parsim.operators.nonlocal_terms.integrals import Integrals
+from parsim.operators.nonlocal_terms.shear import Shears
+from parsim.operators.nonlocal_terms.tail_modes import band_count
+from parsim.parallel import partition, pencils, window
+from parsim.parallel.partition import WENO_REACH, Parts, Split
+from parsim.parallel.traffic import Traffic
 from parsim.solvers import choice, transform, tridiagonal
 from parsim.stepping import work
-from parsim.stepping.chooser import stepper_class
+from parsim.stepping.control.chooser import stepper_class
 
 # In nanoseconds. A byte a nanosecond is a rank's share when 25 of them fill a link of 200 Gbit/s.
 LATENCY, PER_BYTE = 2e3, 1.0

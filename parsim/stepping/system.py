@@ -4,17 +4,17 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from parsim.array_types import Array
-from parsim.case import laplacian
-from parsim.case import symbols as sym
-from parsim.case.model import Case
-from parsim.grid.block import Range
-from parsim.grid.fields import Needs
-from parsim.grid.landscape import Landscape
+from parsim.expressions import symbols as sym
+from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
 from parsim.kernels.pointwise import Pointwise
+from parsim.model import laplacian
+from parsim.model.case import Case
+from parsim.operators.advection.transport import AT_REST
 from parsim.operators.equation import Equation, StepTerms
 from parsim.operators.noise import Noise
-from parsim.operators.transport import AT_REST
+from parsim.parallel.block import Range
+from parsim.parallel.needs import Needs
 from parsim.solvers import choice
 from parsim.stepping.balances import Balances
 from parsim.stepping.timeline import Timeline

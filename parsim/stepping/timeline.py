@@ -12,15 +12,15 @@ import numpy as np
 from sympy import Expr, Pow, log
 
 from parsim.array_types import Array
-from parsim.case import markers, series
-from parsim.case import symbols as sym
-from parsim.case.evaluate import evaluate
-from parsim.case.intervals import enclose
-from parsim.case.regions import slabs
-from parsim.case.schedule import SAME_TIME
-from parsim.grid import random
-from parsim.grid.landscape import Landscape
+from parsim.expressions import markers, piecewise
+from parsim.expressions import symbols as sym
+from parsim.expressions.evaluate import evaluate
+from parsim.expressions.intervals import enclose
+from parsim.fields import random
+from parsim.fields.landscape import Landscape
 from parsim.kernels.pointwise import Indices, Pointwise
+from parsim.regions import slabs
+from parsim.schedule import SAME_TIME
 
 _TICKS = 1 << 60
 _MOST_JUMPS = 2048  # of a marker in one window of the search, beside those of further places
@@ -65,7 +65,7 @@ class Timeline:
         terms = (*case.unsteady.expressions, *conditions)
         found = markers.markers(terms)
         uncut = switches_only and case.scheme.multistep
-        self._series = [] if uncut else list(series.used_in(terms).values())
+        self._series = [] if uncut else list(piecewise.used_in(terms).values())
         self.has_switches = bool(self._series)
         switches = (switch for term in terms for switch in term.atoms(sym.Stepwise))
         self.has_moving_switches = any(switch.has(sym.Changing) for switch in switches)

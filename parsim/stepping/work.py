@@ -3,8 +3,8 @@
 The numbers are fixed, and count the whole grid. So a choice depends on no timing and no rank count.
 """
 
-from parsim.case import symbols as sym
-from parsim.case.model import Case
+from parsim.expressions import symbols as sym
+from parsim.model.case import Case
 
 CALL = 4e3  # from Python into a kernel
 CONTROL = 12 * CALL  # judging a step, beside its passes

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from parsim.array_types import Array, Region
-from parsim.case.files import open_hdf5
-from parsim.case.model import Case
-from parsim.case.regions import slabs
-from parsim.case.schedule import reached
 from parsim.errors import RunError
-from parsim.grid import random
-from parsim.grid.collective import Comm, on_root, together
+from parsim.fields import random
+from parsim.inputs.files import open_hdf5
+from parsim.model.case import Case
+from parsim.parallel.collective import Comm, on_root, together
+from parsim.regions import slabs
+from parsim.schedule import reached
 from parsim.storage import hdf5
 from parsim.storage.folder import FORMAT_VERSION, RunFolder, check_version
 

@@ -11,8 +11,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from parsim.array_types import Array
-from parsim.case import place
-from parsim.case.model import Case
+from parsim.inputs import place
+from parsim.model.case import Case
 from parsim.storage import georeference
 from parsim.storage.reading import SavedRun
 

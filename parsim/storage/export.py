@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from parsim.array_types import Region
-from parsim.case import place
 from parsim.errors import InputError
+from parsim.inputs import place
 from parsim.storage import files, georeference
 from parsim.storage.reading import SavedRun
 

@@ -14,13 +14,13 @@ from typing import Any
 
 import tomli_w
 
-from parsim.case.build import load
-from parsim.case.files import companions
-from parsim.case.model import Case
-from parsim.case.resolved import resolved_table
-from parsim.case.source import Settings
-from parsim.case.tables import Key
+from parsim.casefile.build import load
+from parsim.casefile.loading import Settings
+from parsim.casefile.resolved import resolved_table
 from parsim.errors import InputError
+from parsim.inputs.files import companions
+from parsim.model.case import Case
+from parsim.model.source import Key
 from parsim.storage import files
 
 FORMAT_VERSION = 1

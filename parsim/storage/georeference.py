@@ -3,8 +3,8 @@
 from typing import Any
 from xml.etree import ElementTree
 
-from parsim.case import place
-from parsim.case.model import Case, Domain
+from parsim.inputs import place
+from parsim.model.case import Case, Domain
 
 
 def is_placed(domain: Domain) -> bool:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from parsim.array_types import Array, Region
-from parsim.grid.collective import Comm, on_root, together
+from parsim.parallel.collective import Comm, on_root, together
 from parsim.storage import files
 
 Parts = Mapping[str, tuple[Array, Region]]

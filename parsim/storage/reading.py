@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 from sympy import Expr
 
 from parsim.array_types import Array, Region
-from parsim.case import dates
-from parsim.case import symbols as sym
-from parsim.case.build import load
-from parsim.case.evaluate import evaluate
-from parsim.case.files import open_hdf5
-from parsim.case.maps.reader import MapsAt
-from parsim.case.model import Case
-from parsim.case.namespace import Namespace
-from parsim.case.regions import slabs
+from parsim.casefile.build import load
+from parsim.casefile.namespace import Namespace
 from parsim.errors import InputError
-from parsim.grid.sampled_integrals import integral
+from parsim.expressions import symbols as sym
+from parsim.expressions.evaluate import evaluate
+from parsim.fields.map_reader import MapsAt
+from parsim.fields.sampled_integrals import integral
+from parsim.inputs import dates
+from parsim.inputs.files import open_hdf5
+from parsim.model.case import Case
+from parsim.regions import slabs
 from parsim.storage import snapshots, totals
 from parsim.storage.folder import RunFolder
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.case.files import open_hdf5
-from parsim.case.model import Case
 from parsim.errors import InputError
+from parsim.inputs.files import open_hdf5
+from parsim.model.case import Case
 from parsim.storage import files, georeference, hdf5
 from parsim.storage.folder import FORMAT_VERSION, check_version, sidecar_of
 
 if TYPE_CHECKING:
-    from parsim.grid.landscape import Landscape
+    from parsim.fields.landscape import Landscape
 
 
 def ascii_path(case: Case, name: str) -> str:

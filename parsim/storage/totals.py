@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.case.model import Case
+from parsim.model.case import Case
 from parsim.storage import files
 
 

@@ -13,12 +13,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from parsim.case.model import Case
+from parsim.model.case import Case
 from parsim.storage import files, hdf5, snapshots
 from parsim.storage.folder import RunFolder
 
 if TYPE_CHECKING:
-    from parsim.grid.block import Block
+    from parsim.parallel.block import Block
 
 
 def write_mesh(path: Path, block: "Block", work: np.ndarray) -> None:

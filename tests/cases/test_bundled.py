@@ -6,7 +6,7 @@ from helpers import TESTS
 from released import fingerprint
 
 import parsim
-from parsim.case import bundled
+from parsim.casefile import bundled
 
 
 @pytest.mark.parametrize("name", bundled.names())

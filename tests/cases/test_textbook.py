@@ -6,7 +6,7 @@ from helpers import totals
 from scipy.optimize import brentq
 
 import parsim
-from parsim.case import bundled
+from parsim.casefile import bundled
 
 
 def run(name, **settings):

@@ -5,9 +5,9 @@ from numba.core.errors import TypingError
 from scipy import fft
 
 import parsim
-from parsim.grid import transform
 from parsim.kernels.line_tables import handles
 from parsim.kernels.line_transform import LineTransform
+from parsim.parallel import transform
 
 LENGTHS = [n for n in range(1, 130) if handles(n)] + [400, 512, 750, 1458, 8192]
 

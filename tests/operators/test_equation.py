@@ -6,8 +6,8 @@ import reference
 from helpers import brusselator, model, points
 
 import parsim
-from parsim.simulation import ranks
-from parsim.simulation.launch import set_up
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import set_up
 
 
 def rate_of(table, states, t=0.3):

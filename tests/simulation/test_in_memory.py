@@ -5,7 +5,8 @@ import pytest
 from helpers import brusselator, in_one_mpirun, model, refusal, write_case
 
 import parsim
-from parsim.case import syntax, tomlfile
+from parsim.casefile import tomlfile
+from parsim.expressions import syntax
 from parsim.kernels import cache
 from parsim.kernels.printer import Printer
 

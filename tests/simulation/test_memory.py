@@ -15,8 +15,8 @@ from helpers import (
 from PIL import Image
 
 import parsim
-from parsim.simulation import ranks
-from parsim.simulation.launch import set_up
+from parsim.simulation.launching import ranks
+from parsim.simulation.launching.launch import set_up
 from parsim.simulation.memory import bytes_per_rank, field_bytes
 
 

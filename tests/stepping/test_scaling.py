@@ -9,8 +9,8 @@ import pytest
 from helpers import brusselator, command, finish, launch, model, on_defaults, write_case
 
 import parsim
-from parsim.case.regions import shape_of
 from parsim.cli.main import main
+from parsim.regions import shape_of
 from parsim.stepping import scaling
 
 PROFILED = """

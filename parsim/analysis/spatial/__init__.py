@@ -1,0 +1,1 @@
+"""`parsim invasion` and `parsim steady`, on a case's own landscape and in parallel."""

@@ -1,0 +1,1 @@
+"""`parsim analyse`: equilibria, R0 and waves on a uniform state. It needs no MPI."""

@@ -1,0 +1,268 @@
+"""The growth rate of a small wave exp(λt + ik·x) on a uniform equilibrium."""
+
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
+from scipy.special import j0
+from sympy import Expr
+
+from parsim.analysis.well_mixed.exponents import rate_scale, without_steady
+from parsim.analysis.well_mixed.model import Batched, Changes, WellMixed
+from parsim.array_types import Array
+from parsim.expressions import symbols as sym
+from parsim.expressions.evaluate import evaluate
+from parsim.model import tails
+from parsim.model.case import Case
+from parsim.model.jacobian import derivative
+
+_LARGEST_PHASE = 200.0  # k·radius; past it a weighting's transform is taken as 0
+POINTS_PER_WAVE = 10
+WAVES_PER_DOMAIN = 5
+
+
+_WEIGHTED = sym.Average | sym.AverageSlope | sym.Dispersal
+
+
+def weighting_transform(case: Case, weighting: int, is_cut: bool = True) -> CubicSpline:
+    """η̂ as a function of k·radius."""
+    ndim = case.domain.ndim
+    shell_average = (np.cos, j0, lambda x: np.sinc(x / np.pi))[ndim - 1]
+    if not is_cut:
+        shells = tails.tail(case, weighting).shells[::2]
+        r, shells = tails.RADII[::2][shells > 1e-15], shells[shells > 1e-15]
+        phases = np.append(0.0, np.geomspace(1e-6, _LARGEST_PHASE, 600))
+        # Far shells turn faster than they are sampled, and cancel.
+        turns = np.minimum(np.outer(phases, r), 2e3)
+        values = (shell_average(turns) * np.exp(-((turns / 300) ** 6))) @ shells / shells.sum()
+        return CubicSpline(phases, values)
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    r = (nodes + 1) / 2
+    shape = evaluate(case.weighting(weighting), {**case.parameter_values, sym.DISTANCE: r})
+    weights = weights * shape * r ** (ndim - 1)
+    phases = np.linspace(0, _LARGEST_PHASE, 4001)
+    values = shell_average(np.outer(phases, r)) @ weights / weights.sum()
+    return CubicSpline(phases, values, bc_type="clamped")
+
+
+def _weighting_of(term: Expr) -> tuple[int, bool]:
+    return int(term.args[2]), not isinstance(term, sym.Dispersal)
+
+
+class Dispersion:
+    """λ(k) is the leading eigenvalue of J - ik·(the linearised flux) - k²D, where J is the
+    reactions' Jacobian and each nonlocal term is multiplied by its transform at k.
+    """
+
+    def __init__(self, model: WellMixed) -> None:
+        self.model = model
+        case, n = model.case.unsteady, model.size
+        self._ndim = ndim = case.domain.ndim
+        # ∇²(m·u) is diffusion at m with the velocity -∇m.
+        velocities = [
+            (s.velocity[a] if s.velocity else sympy.S.Zero)
+            - (sym.Slope(s.motility, a) if s.motility != 0 else 0)
+            for a in range(ndim)
+            for s in case.species
+        ]
+        rows = [
+            f if i in model.shown else sympy.S.Zero for i, f in enumerate(model.written)
+        ] + velocities
+        found = {term for row in rows for term in row.atoms(sym.Nonlocal)}
+        self._terms = sorted(found, key=lambda term: (len(term.atoms(sym.Nonlocal)), str(term)))
+        rows += [term.args[0] for term in self._terms]
+        # Each neighbourhood term is a further unknown, tied to its operand by its own multiplier.
+        stand_ins = {term: sympy.Dummy() for term in self._terms}
+        at_rest = {dummy: sym.flat(term) for term, dummy in stand_ins.items()}
+        unknowns = [*model.unknowns, *stand_ins.values()]
+        slopes = [
+            derivative(row, x).xreplace(at_rest)
+            for row in (each.xreplace(stand_ins) for each in rows)
+            for x in unknowns
+        ]
+        self._slopes = Batched(model, slopes, (len(rows), len(unknowns)))
+        self._drift = Batched(model, [sym.flat(v) for v in velocities], (ndim, n))
+        self._diffusion = Batched(
+            model, [sym.flat(d) for d in case.diffusivities(tuple(range(n)))], (n, n)
+        )
+        entries = [e for i, j in np.ndindex(n, n) for row in case.tensor(i, j) for e in row]
+        self._tensors = Batched(model, list(map(sym.flat, entries)), (n, n, ndim, ndim))
+        self._is_anisotropic = any(term.has(sym.ByAxis, sym.Shear) for term in case.expressions)
+        radii = [t.args[1] if isinstance(t, _WEIGHTED) else sympy.S.Zero for t in self._terms]
+        self._radii = Batched(model, radii, (len(radii),))
+        self._delays = Batched(model, model.delays, (len(model.delays),))
+        weightings = {_weighting_of(t) for t in self._terms if isinstance(t, _WEIGHTED)}
+        self._transforms = {each: weighting_transform(case, *each) for each in weightings}
+        # An integral acts on the uniform mode alone, so the longest wave that fits stands apart.
+        self._longest = 0.0
+        if any(isinstance(term, sym.Integral) for term in self._terms):
+            spans = enumerate(case.domain.lengths)
+            self._longest = min(np.pi * (1 + case.domain.is_periodic(a)) / n for a, n in spans)
+
+    def _multiplier(self, term: Expr, k: Array, radius: Array, direction: Array) -> np.ndarray:
+        if isinstance(term, sym.Integral):
+            return (k == 0) * float(term.on_uniform.subs(sym.AREA, self.model.constants[sym.AREA]))
+        factor = np.ones(1) if term.on_uniform == 1 else 1j * k * direction[int(term.args[-1])]
+        if not isinstance(term, _WEIGHTED):
+            return factor
+        phase = abs(k * radius)
+        smoothing = self._transforms[_weighting_of(term)](np.minimum(phase, _LARGEST_PHASE))
+        return factor * smoothing * (phase < _LARGEST_PHASE)
+
+    def rates(
+        self,
+        states: Array,
+        k: Array,
+        changes: Changes | None = None,
+        direction: Array | None = None,
+    ) -> np.ndarray:
+        """The leading λ by [state, k], for states by [state, species] and k by [state or 1, k]."""
+        model, direction = self.model, np.eye(self._ndim)[0] if direction is None else direction
+        k = np.broadcast_to(k, (len(states), k.shape[-1]))
+        now, *delayed = (
+            self._matrix(states, k, changes, direction, d) for d in (None, *model.delays)
+        )
+        matrices = np.stack([now, *(each - now for each in delayed)], -3)
+        matrices = without_steady(matrices, model.is_steady[model.shown])
+        delays = self._delays(states, changes)[:, None]
+        values = model.exponents(matrices if matrices.imag.any() else matrices.real, delays)
+        if not values.shape[-1]:  # every species is steady
+            return np.full(k.shape, -np.inf)
+        return np.take_along_axis(values, values.real.argmax(axis=-1)[..., None], -1)[..., 0]
+
+    def _matrix(
+        self, states: Array, k: Array, changes: Changes | None, direction: Array, delay: Expr | None
+    ) -> np.ndarray:
+        """By [state, k, i, j], with past densities held fixed, but for those of this delay."""
+        n, m = self.model.size, len(self._terms)
+        slopes, radii = self._slopes(states, changes)[:, None], self._radii(states, changes)
+        # How each unknown answers to a wave in each species.
+        response = np.zeros((*k.shape, n + m, n), complex)
+        response[..., :n, :] = np.eye(n)
+        for i, term in enumerate(self._terms):
+            operand = (slopes[..., i - m, None, :] @ response)[..., 0, :]
+            multiplier = self._multiplier(term, k, radii[:, i, None], direction)
+            if not isinstance(term, sym.Past) or term.args[1] == delay:
+                response[..., n + i, :] = multiplier[..., None] * operand
+        along = sum(
+            direction[a] * slopes[..., (a + 1) * n : (a + 2) * n, :] for a in range(self._ndim)
+        )
+        drift = (direction @ self._drift(states, changes))[:, None, :, None] * np.eye(n)
+        flux = states[:, None, :, None] * (along @ response) + drift
+        wave = k[..., None, None]
+        matrix = (
+            slopes[..., :n, :] @ response
+            - 1j * wave * flux
+            - wave**2 * (self._tensors(states, changes) @ direction @ direction)[:, None]
+        )
+        shown = self.model.shown
+        return np.nan_to_num(matrix, posinf=0.0, neginf=0.0)[..., shown, :][..., shown]
+
+    def wavenumbers(self, states: Array, changes: Changes | None = None, count: int = 500) -> Array:
+        """A range that covers the model's own lengths, whatever its grid."""
+        rate = rate_scale(self.model.jacobian(states, changes))
+        matrices = np.nan_to_num(self._diffusion(states, changes), posinf=0.0, neginf=0.0)
+        spread = np.hstack([abs(np.linalg.eigvals(matrices)), abs(np.diagonal(matrices, 0, 1, 2))])
+        speed = abs(self._drift(states, changes)).reshape(len(states), -1)
+        with np.errstate(all="ignore"):
+            spread = np.where(spread > 1e-6 * spread.max(axis=1, keepdims=True), spread, 0)
+            own = [
+                np.sqrt(rate[:, None] / spread),
+                rate[:, None] / speed,
+                3 / self._radii(states, changes),
+            ]
+        scales = np.concatenate([scale.ravel() for scale in own])
+        scales = scales[np.isfinite(scales) & (scales > 0)]
+        if not scales.size:
+            scales = np.array([np.pi / max(self.model.case.domain.lengths)])
+        least = self._longest or scales.min() / 100
+        return np.geomspace(least, max(scales.max(), least) * 30, count)
+
+    def peak(
+        self,
+        states: Array,
+        changes: Changes | None = None,
+        direction: Array | None = None,
+        coarse: bool = False,
+    ) -> tuple[Array, np.ndarray]:
+        """(k, λ) at the highest local maximum of Re λ away from k = 0; NaN where there is none."""
+        k = self.wavenumbers(states, changes, 70 if coarse or self.model.delays else 500)
+        width, k = k[1] / k[0], np.append(0.0, k) if self._longest else k
+        growth = self.rates(states, k[None], changes, direction).real
+        rate = rate_scale(self.model.jacobian(states, changes))
+        rises = np.diff(growth, axis=1) > 1e-13 * abs(growth[:, 1:]) + 1e-14 * rate[:, None]
+        tops = rises & np.pad(~rises[:, 1:], ((0, 0), (0, 1)), constant_values=True)
+        best = k[1 + np.where(tops, growth[:, 1:], -np.inf).argmax(axis=1)]
+        rows = np.arange(len(states))
+        for _ in range(2 if coarse else 8):
+            trial = np.clip(best[:, None] * width ** np.linspace(-1, 1, 9), self._longest, k[-1])
+            values = self.rates(states, trial, changes, direction)
+            chosen = values.real.argmax(axis=1)
+            best, value, width = trial[rows, chosen], values[rows, chosen], width**0.25
+        found = tops.any(axis=1)
+        return np.where(found, best, np.nan), np.where(found, value, np.nan)
+
+    def _directions(self, state: Array) -> Array:
+        """Only a wind, a tensor, or a term that singles out an axis makes directions differ."""
+        if self._is_anisotropic:
+            lattice = np.array(list(np.ndindex((9 if self._ndim == 2 else 3,) * self._ndim)))
+            lattice = (lattice - lattice.max() // 2)[len(lattice) // 2 + 1 :]
+            lattice = lattice[np.gcd.reduce(lattice, axis=1) == 1]
+            return lattice / np.linalg.norm(lattice, axis=1, keepdims=True)
+        winds = [v / np.linalg.norm(v) for v in self._drift(state).T if v.any()]
+        return np.array([*np.eye(self._ndim)[: self._ndim if self._terms else 1], *winds[:3]])
+
+    def describe(self, state: Array, stable: bool) -> dict[str, Any]:
+        """The report's `turing` entry for one equilibrium: its fastest wave and growing band."""
+        states = state[None]
+        peaks = [
+            (*(x[0] for x in self.peak(states, direction=d)), d) for d in self._directions(state)
+        ]
+        k_peak, value, direction = max(
+            peaks, key=lambda p: float(f"{np.nan_to_num(p[1].real, nan=-1e300):.10e}")
+        )
+
+        def leading(k: Array) -> np.ndarray:
+            return self.rates(states, np.atleast_2d(k), direction=direction)[0]
+
+        k = np.append(0.0, self.wavenumbers(states, count=100 if self.model.delays else 500))
+        unbounded = k_peak > 0.99 * k[-1]
+        if np.isfinite(k_peak):
+            k = np.sort(np.append(k, k_peak))
+        curve = leading(k)
+        if not value.real > curve[0].real:
+            k_peak, value, unbounded = 0.0, curve[0], False
+        floor = 1e-11 * (rate_scale(self.model.jacobian(state)) + abs(curve[:50]).max())
+        grows = curve.real > floor
+        band = None
+        if value.real > floor:
+            top = int(np.searchsorted(k, k_peak))
+            edges = np.flatnonzero(np.diff(grows))
+            crossings = {
+                i: brentq(lambda x: leading(x)[0].real - floor, k[i], k[i + 1], xtol=1e-300)
+                if i or not self._longest
+                else self._longest
+                for i in edges
+            }
+            below, above = (
+                [x for i, x in crossings.items() if i < top],
+                [x for i, x in crossings.items() if i >= top],
+            )
+            band = [max(below, default=0.0), min(above, default=None)]
+        wavelength = 2 * np.pi / k_peak if k_peak and not unbounded else None
+        # A member of a family is neutral at k = 0, and waves can still grow on it.
+        settled = stable or abs(curve[0]) <= floor
+        return {
+            "unstable": bool(settled and band is not None and k_peak > 0),
+            "k": float(k_peak),
+            "growth": float(value.real),
+            "frequency": abs(float(value.imag)),
+            "kind": "oscillatory" if abs(value.imag) > 1e-7 * abs(value) else "stationary",
+            "wavelength": wavelength,
+            "band": band,
+            "direction": direction.tolist(),
+            "spacing": wavelength and wavelength / POINTS_PER_WAVE,
+            "domain_length": wavelength and wavelength * WAVES_PER_DOMAIN,
+        }

@@ -1,0 +1,117 @@
+"""R0 by the next-generation matrix (van den Driessche and Watmough, 2002)."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from parsim.analysis.well_mixed import search
+from parsim.analysis.well_mixed.model import Batched, WellMixed
+from parsim.array_types import Array
+from parsim.expressions import symbols as sym
+
+
+def _has_term_of(gain: Expr, loss: Expr) -> bool:
+    """True if a term of one reaction is minus a term of the other, as when a class moves on."""
+    small = [sympy.expand(f) if sympy.count_ops(f) < 100 else f for f in (gain, -loss)]
+    return bool(set(sympy.Add.make_args(small[0])) & set(sympy.Add.make_args(small[1])))
+
+
+def before_infection(model: WellMixed, infected: list[int]) -> Array:
+    """The start, with each infected host counted back into the class that it came from.
+
+    A class that no host enters, such as free particles, is simply emptied.
+    """
+    start, rates = np.maximum(model.start, 0), model.case.new_infections
+    healthy = [i for i in model.shown if i not in infected]
+    probe = np.where(start > 0, start, model.typical)
+    probe[infected] *= 1e-9
+    slopes = np.nan_to_num(model.jacobian(probe))[:, infected] @ probe[infected]
+    created = np.nan_to_num(
+        Batched(model, [sym.flat(rates[i]) for i in infected], (len(infected),))(probe)
+    )
+    origins: dict[int, int] = {}
+    for i, gain in zip(infected, created, strict=True):
+        if gain > 0 and healthy:
+            # The class whose losses answer these new infections most nearly. Recoveries may hide
+            # them, so a term that both reactions share comes first.
+            shared = [j for j in healthy if _has_term_of(sym.flat(rates[i]), model.reactions[j])]
+            losing = [j for j in healthy if 0.2 < -slopes[j] / gain < 5]
+            if fitting := shared or losing:
+                origins[i] = min(fitting, key=lambda j: abs(slopes[j] + gain))
+    for i, k in itertools.product(infected * len(infected), infected):
+        if (
+            i not in origins
+            and k in origins
+            and _has_term_of(model.reactions[i], model.reactions[k])
+        ):
+            origins[i] = origins[k]
+    for i in infected:
+        laws = [law for law in model.laws if law[i] and (law[healthy] * law[i] > 0).any()]
+        if laws:
+            members = [j for j in healthy if laws[0][j] * laws[0][i] > 0]
+            known = [j for j in (origins.get(i), *origins.values()) if j in members]
+            origin = known[0] if known else max(members, key=lambda j: abs(laws[0][j]) * start[j])
+            start[origin] += start[i] * laws[0][i] / laws[0][origin]
+        elif i in origins:
+            start[origins[i]] += start[i]
+        start[i] = 0.0
+    return start
+
+
+def _disease_free(
+    model: WellMixed, infected: list[int], equilibria: list[dict[str, Any]]
+) -> Array | None:
+    """The state that the start settles to without the infection.
+
+    If it settles to none, the nearest infection-free equilibrium serves: a stable one if there is
+    one.
+    """
+    start = before_infection(model, infected)
+    found = search.settled(model.with_totals_of(start), start)
+    if found is not None and not found[infected].any() and start.any():
+        return found
+    healthy = np.setdiff1d(model.shown, infected)
+    ranked: list[tuple[bool, float, int, Array]] = []
+    for entry in equilibria:
+        state = model.state_of(entry["state"])
+        if not state[infected].any():
+            block = np.nan_to_num(model.jacobian(state))[np.ix_(healthy, healthy)]
+            unstable = entry["singular"] or (np.linalg.eigvals(block).real >= 0).any()
+            distance = (abs(state - start) / np.maximum(state, model.typical)).sum()
+            ranked.append((bool(unstable), distance, len(ranked), state))
+    return min(ranked)[-1] if ranked else None
+
+
+def next_generation(model: WellMixed, equilibria: list[dict[str, Any]]) -> dict[str, Any]:
+    """R0 is the spectral radius of F·V⁻¹, where F is the Jacobian of the new infections and F - V
+    that of the infected species, both at the infection-free state.
+    """
+    case = model.case
+    infected = list(case.new_infections)
+    state = _disease_free(model, infected, equilibria)
+    if state is None:
+        raise case.error(
+            "analysis.infected",
+            "R0 needs an equilibrium at which these species are 0, and none was found. "
+            "Check the list.",
+        )
+    births = model.derivatives([sym.flat(rate) for rate in case.new_infections.values()])(state)[
+        :, infected
+    ]
+    transitions = births - model.jacobian(state)[np.ix_(infected, infected)]
+    if not (np.isfinite(transitions).all() and np.linalg.eigvals(transitions).real.min() > 0):
+        raise case.error(
+            "analysis.new_infections",
+            "with these rates taken out, the infection does not die away, so R0 is not defined. "
+            "List every term that creates new infections.",
+        )
+    matrix = births @ np.linalg.inv(transitions)
+    return {
+        "R0": float(abs(np.linalg.eigvals(matrix)).max()),
+        "infected": [case.names[i] for i in infected],
+        "disease_free": model.named(state),
+        "matrix": matrix.tolist(),
+    }

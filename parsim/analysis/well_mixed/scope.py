@@ -1,0 +1,51 @@
+"""What the well-mixed analysis takes as a case's rates, and which cases are beyond it."""
+
+import math
+
+from sympy import Expr
+
+from parsim.expressions import symbols as sym
+from parsim.model.case import Case, Event
+
+
+class BeyondAnalysis(Exception):
+    """The message says what the analysis cannot treat."""
+
+
+def lasting_events(case: Case) -> list[Event]:
+    """Those that change densities, and go on for ever."""
+    ending = [event.once or event.times or event.last < math.inf for event in case.events]
+    return [e for e, ends in zip(case.events, ending, strict=True) if e.changes and not ends]
+
+
+def generation_time(case: Case) -> float | None:
+    """For a model of generations. None for one that flows, with no events or only passing ones."""
+    if not (events := lasting_events(case)) and case.flows:
+        return None
+    if case.flows:
+        raise BeyondAnalysis("a model with both rates and recurring events has no equilibrium")
+    intervals = {event.every if event.when is None else None for event in events}
+    if len(intervals) != 1 or None in intervals:
+        raise BeyondAnalysis("these events do not all recur at one interval, with no condition")
+    if any(new.has(sym.Draw) for event in events for new in event.changes.values()):
+        raise BeyondAnalysis("these events are random")
+    if case.delays or case.steady:
+        raise BeyondAnalysis("these generations use past or a steady species")
+    return intervals.pop()
+
+
+def generation_map(case: Case, interval: float) -> list[Expr]:
+    """Each density just after the last event of a generation, from those a generation before."""
+    state = {u: u for u in map(sym.species, range(len(case.species)))}
+    for event in sorted(lasting_events(case), key=lambda e: round(e.first / interval, 9) % 1 or 1):
+        state |= {sym.species(i): new.xreplace(state) for i, new in event.changes.items()}
+    return list(state.values())
+
+
+def rates(case: Case) -> list[Expr]:
+    """By species: the reaction, a steady species' balance, or the change over a generation."""
+    if interval := generation_time(case):
+        return [new - sym.species(i) for i, new in enumerate(generation_map(case, interval))]
+    if set(case.delays) & set(case.steady):
+        raise BeyondAnalysis("a steady species is read with a delay")
+    return [sym.without_old(species.reaction) for species in case.unsteady.species]

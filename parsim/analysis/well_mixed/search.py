@@ -1,0 +1,159 @@
+"""Non-negative equilibria by Newton's method from many starts."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parsim.analysis.well_mixed.exponents import rate_scale
+from parsim.analysis.well_mixed.model import Changes, WellMixed
+from parsim.array_types import Array
+
+_ITERATIONS = 80
+_SAME_STATE = 1e-5
+
+
+def newton(model: WellMixed, starts: Array, changes: Changes | None = None) -> Array:
+    """From starts by [attempt, species], equilibria with the same species absent; NaN on failure.
+
+    Steps are relative to each density, so they keep it positive and do not depend on its units.
+    The conserved totals are further equations, solved with the rest by least squares.
+    """
+    u = np.array(starts, float)
+    changes = {key: np.broadcast_to(value, len(u)) for key, value in (changes or {}).items()}
+    identity = np.eye(model.size)
+    moving = np.flatnonzero(np.isfinite(u).all(axis=1))
+    with np.errstate(all="ignore"):
+        for _ in range(_ITERATIONS):
+            here, given = u[moving], {key: value[moving] for key, value in changes.items()}
+            present = here > 0
+            both = present[:, :, None] & present[:, None, :]
+            rates = np.where(present, model.rates(here, given), 0.0)
+            matrix = np.where(both, model.jacobian(here, given) * here[:, None, :], 0.0)
+            # Solving f/u = 0 keeps the search away from the roots where a species vanishes.
+            matrix -= rates[:, :, None] * identity
+            if model.laws.size:
+                matrix = np.concatenate([matrix, model.laws * here[:, None, :]], axis=1)
+                rates = np.concatenate([rates, here @ model.laws.T - model.totals], axis=1)
+            scale = abs(matrix).max(axis=2)
+            scale[scale == 0] = np.inf
+            matrix /= scale[:, :, None]
+            residual = rates / scale
+            usable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
+            matrix[~usable], residual[~usable] = 0.0, 0.0
+            # The damping lets a family of equilibria, whose Jacobian is singular, be reached too.
+            transposed = matrix.transpose(0, 2, 1)
+            step = -np.linalg.solve(
+                transposed @ matrix + 1e-14 * identity, transposed @ residual[..., None]
+            )[..., 0]
+            u[moving] = here * np.clip(1 + step, 0.1, 10.0)
+            lost = ~usable | (present & (abs(np.log10(here / model.typical)) > 45)).any(axis=1)
+            u[moving[lost]] = np.nan
+            last_step = abs(step).max(axis=1)
+            unfinished = ~lost & (last_step > 1e-12)
+            moving, last_step = moving[unfinished], last_step[unfinished]
+            if not moving.size:
+                break
+        u[moving[last_step > 1e-6]] = np.nan
+        sensitivity = (abs(np.nan_to_num(model.jacobian(u, changes))) @ u[..., None])[..., 0]
+        allowed = 1e-10 * (model.term_sizes(u, changes) + sensitivity)
+        # Where a rate is a limit, what stands in for 0 leaves a trace.
+        allowed += 1e-25 * (u == 0) * model.term_sizes(model.typical).clip(0, 1e200)
+        balanced = (abs(model.rates(u, changes)) <= allowed).all(axis=1)
+        conserved = abs(u @ model.laws.T - model.totals) <= 1e-9 * u @ abs(model.laws.T)
+    u[~(balanced & conserved.all(axis=1))] = np.nan
+    return u
+
+
+def same(a: Array, b: Array) -> NDArray[np.bool_]:
+    return (abs(a - b) <= _SAME_STATE * np.maximum(a, b)).all(axis=-1)
+
+
+def distinct(states: Array) -> Array:
+    remaining, kept = states[np.isfinite(states).all(axis=1)], []
+    while len(remaining):
+        kept.append(remaining[0])
+        remaining = remaining[~same(remaining, remaining[0])]
+    return np.reshape(kept, (-1, states.shape[1]))
+
+
+def _starts(model: WellMixed) -> Array:
+    """Every pattern of absent species, as far as they fit, with sizes across many decades."""
+    n, generator = model.size, np.random.default_rng(0)
+    count = max(64, min(400 * n, 300_000 // n**2))
+    patterns = np.array(list(itertools.product((1, 0), repeat=min(n, 10))))
+    present = np.ones((count, n), int)
+    listed = np.resize(patterns, (2 * count // 3, patterns.shape[1]))
+    present[: len(listed)] = listed if n <= 10 else generator.integers(0, 2, (len(listed), n))
+    spread = generator.choice([0.3, 1.0, 3.0], (count, 1))
+    decades = spread * (generator.normal(size=(count, 1)) + 0.7 * generator.normal(size=(count, n)))
+    # Equilibria may be far from the start, so a quarter of the tries range over 40 more decades.
+    far = generator.uniform(-20, 20, (count, 1)) + generator.choice(
+        [0, 6], (count, 1)
+    ) * generator.normal(size=(count, n))
+    kind = generator.random((count, 1))
+    bases = np.where(
+        kind < 0.6, model.typical, np.where(kind < 0.75, 1.0, model.typical * 10.0**far)
+    )
+    alone = (model.laws != 0).sum(axis=1) == 1
+    fixed = model.laws[alone].any(axis=0)
+    bases, present[:, fixed], decades[:, fixed] = np.where(fixed, model.start, bases), 1, 0
+    return np.vstack([np.zeros(n), np.maximum(model.start, 0), present * bases * 10.0**decades])
+
+
+def is_family(model: WellMixed, state: Array, changes: Changes | None = None) -> bool:
+    """True if equilibria with the same species present lie arbitrarily close."""
+    present = state > 0
+    if not present.any():
+        return False
+    rows = np.vstack([np.nan_to_num(model.jacobian(state, changes))[present], model.laws])
+    block = (rows * state)[:, present]
+    block /= abs(block).max(axis=1, keepdims=True) + 1e-300
+    if np.linalg.matrix_rank(block, tol=1e-7) == present.sum():
+        return False
+    nudges = 1 + 0.01 * np.random.default_rng(0).uniform(-1, 1, (4, model.size))
+    found = newton(model, state * nudges, changes)
+    return len(distinct(found)) == len(nudges)
+
+
+def search(model: WellMixed, changes: Changes | None = None) -> tuple[Array, Array]:
+    """The isolated equilibria with the start's totals, and one member of each remaining family."""
+    found = newton(model, _starts(model), changes)
+    found = found[np.isfinite(found).all(axis=1)]
+    found = found[np.argsort((abs(found - model.start) / model.typical).sum(axis=1))]
+    isolated, families = [np.empty((0, model.size))], [np.empty((0, model.size))]
+    for pattern in np.unique(found > 0, axis=0):
+        states = distinct(found[((found > 0) == pattern).all(axis=1)])
+        if len(states) > 3 and is_family(model, states[0], changes):
+            families.append(states[:1])
+        else:
+            isolated.append(states[:200])
+    members, alone = np.vstack(families), np.vstack(isolated)
+    return _not_edges(model, alone, members, changes), _not_edges(model, members, members, changes)
+
+
+def _not_edges(model: WellMixed, states: Array, members: Array, changes: Changes | None) -> Array:
+    """Leaves out each state that is only the end of a family, where one of its species runs out."""
+    kept = np.ones(len(states), bool)
+    for k, state in enumerate(states):
+        for member in members:
+            if (member > 0)[state > 0].all() and (member > 0).sum() > (state > 0).sum():
+                near = newton(model, (state + 1e-4 * (member - state))[None], changes)[0]
+                kept[k] &= not (abs(near - state) <= 1e-2 * np.maximum(member, state)).all()
+    return states[kept]
+
+
+def settled(model: WellMixed, start: Array) -> Array | None:
+    """The equilibrium that a trajectory comes to, if it comes to one."""
+    state, rate = start, float(rate_scale(model.jacobian(start)))
+    for doubling in range(4 if rate else 0):
+        state = model.trajectory(state, 30.0 ** (doubling + 1) / rate, 1500, 1e-9, frozen=True)[1][
+            -1
+        ]
+        for share in (1e-13, 1e-7):  # what is on its way out never quite gets there
+            cleared = np.where(state > share * np.maximum(model.typical, start), state, 0.0)
+            found = newton(model, cleared[None])[0]
+            if (abs(found - cleared) <= 1e-5 * cleared).all():
+                return found
+    found = newton(model, start[None])[0]
+    return found if same(found, start) else None

@@ -1,1 +1,0 @@
-"""Maps: fields read from files, and resampled to the grid."""

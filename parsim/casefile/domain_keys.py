@@ -1,0 +1,92 @@
+"""Reading [domain]."""
+
+import math
+
+from parsim import limits
+from parsim.casefile import frame, schema, wall_keys
+from parsim.casefile.namespace import Namespace
+from parsim.casefile.species_keys import read_habitat
+from parsim.casefile.wall_keys import Asked, Side
+from parsim.expressions import symbols as sym
+from parsim.model.case import Domain
+from parsim.model.source import Source
+
+_CELLS, _SPACING = ("domain", "cells"), ("domain", "spacing")
+_DISTORTION = 0.05
+
+
+def _interval(raw: Source, names: Namespace, axis: str) -> tuple[float, float]:
+    key = ("domain", axis)
+    ends = raw.get(key)
+    if not isinstance(ends, list) or len(ends) != 2:
+        raise raw.error(key, f"give the two ends of the axis, as in {axis} = [0, 100].")
+    low, high = (names.constant(key, end) for end in ends)
+    if not 1e-100 < high - low < 1e100:
+        raise raw.error(key, f"the axis runs from {low:g} to {high:g}. Put the lower end first.")
+    return low, high
+
+
+def _by_axis(raw: Source, key: tuple[str, ...], ndim: int) -> list[object]:
+    given = raw.get(key)
+    if isinstance(given, list) and len(given) != ndim:
+        raise raw.error(key, f"the domain is {ndim}D. Give one count, or one per axis.")
+    return given if isinstance(given, list) else [given] * ndim
+
+
+def _axis(
+    raw: Source, names: Namespace, axis: int, spacing: object, cells: object
+) -> tuple[tuple[float, float], int]:
+    """Its ends and its cells. Ends that come from a map move out, to keep the spacing."""
+    like, step = names.frame, None if spacing is None else names.positive(_SPACING, spacing)
+    step = step or (like.spacing[axis] if axis < len(like.spacing) else None)
+    if raw.get(("domain", "xyz"[axis])) is not None or axis >= len(like.bounds):
+        low, high = _interval(raw, names, "xyz"[axis])
+    else:
+        low, high = map(float, like.bounds[axis])
+        if (
+            step
+            and (extra := math.ceil((high - low) / step - 1e-6) * step - high + low) > 1e-6 * step
+        ):
+            low, high = (
+                (low - extra / 2, high + extra / 2) if like.is_warped else (low, high + extra)
+            )
+    if step and cells is None:
+        return (low, high), max(1, round(min((high - low) / step, 1e18)))
+    if cells is None and like.bounds:
+        raise raw.error(_SPACING, "the map has no cells along this axis. Give a spacing or cells.")
+    return (low, high), names.whole(_CELLS, cells, least=1)
+
+
+def read_domain(
+    raw: Source, names: Namespace, boundary: tuple[str, ...], walls: list[dict[Side, Asked]]
+) -> Domain:
+    ndim = names.scope.ndim
+    given = zip(_by_axis(raw, _SPACING, ndim), _by_axis(raw, _CELLS, ndim), strict=True)
+    bounds, cells = zip(*(_axis(raw, names, a, *each) for a, each in enumerate(given)), strict=True)
+    if math.prod(cells) > limits.CELLS:
+        raise raw.error(_CELLS, f"over {limits.CELLS:.0e} cells cannot fit in memory. Use fewer.")
+    nodes = schema.choice(raw, ("domain", "points"), ("centres", "nodes", "centers")) == "nodes"
+    habitat = read_habitat(raw, names)
+    if habitat is None and names.frame.is_warped:  # the corners lie beyond the map
+        covered = sym.map_field(list(names.maps).index(frame.like(raw)))
+        habitat = sym.Equal(covered, covered)
+    return Domain(
+        bounds=bounds,
+        cells=cells,
+        boundary=boundary,
+        walls=wall_keys.shared_walls(raw, walls, ndim, nodes),
+        nodes=nodes,
+        garvie_corners=schema.choice(raw, ("domain", "corners"), ("mirror", "garvie")) == "garvie",
+        habitat=habitat,
+        place=names.frame.place,
+    )
+
+
+def distortion_notes(domain: Domain) -> list[str]:
+    place = domain.place
+    if not place or not place.crs or (error := place.distortion(domain.bounds)) < _DISTORTION:
+        return []
+    return [
+        f"the domain's projection distorts lengths by up to {error:.0%}. Set domain.crs to one "
+        "that suits the region, or model a smaller one."
+    ]

@@ -1,0 +1,67 @@
+"""A case with its defaults written out, and the comparison of two such cases."""
+
+import copy
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from parsim.model.case import Case
+
+_MAY_CHANGE = (
+    "title",
+    "output",
+    "analysis",
+    "time.end",
+    "time.tolerance",
+    "method.tolerance",
+    "method.petsc_options",
+)
+
+
+def resolved_table(case: Case) -> dict[str, Any]:
+    """With the defaults in the file, a later release cannot change a run by changing one."""
+    table = {"title": case.title, "seed": case.seed, **copy.deepcopy(case.source.table)}
+    method = case.method
+    defaults: dict[str, dict[str, Any]] = {
+        "domain": {"boundary": "zero-flux", "points": "centres", "corners": "mirror"},
+        "time": {"dt": "auto", "scheme": case.time.scheme, "tolerance": case.time.tolerance},
+        "method": {
+            "laplacian_order": method.laplacian_order,
+            "solver": method.solver,
+            "tolerance": method.tolerance,
+            "splitting_speed": "auto",
+            "positivity": method.positivity,
+        },
+    }
+    for name, values in defaults.items():
+        table[name] = {**values, **table.get(name, {})}
+    return table
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def identity(case: Case) -> dict[str, Any]:
+    """The dotted keys that a saved state depends on."""
+    # A multistep history is tied to its step size; a one-step scheme has none.
+    free = _MAY_CHANGE + (() if case.scheme.multistep else ("time.dt",))
+    keys = {
+        key: value
+        for key, value in _flattened(resolved_table(case))
+        if key not in free and key.partition(".")[0] not in free
+    }
+    files = {".".join(key): copy_name for key, (_, copy_name) in case.files.items()}
+    delays = {f"species.{case.names[i]}.past": each for i, each in case.delays.items()}
+    keys = {key: value for key, value in keys.items() if f"{key}.1" not in files}
+    arrivals = _flattened(case.source.get(("output", "arrival"), {}), "output.arrival.")
+    found = {**keys, **files, **delays, **dict(arrivals), "species": list(case.names)}
+    return json.loads(json.dumps(found, default=str))  # as a checkpoint will hold it
+
+
+def first_difference(before: Mapping[str, Any], after: Mapping[str, Any]) -> str | None:
+    return next((key for key in {**after, **before} if before.get(key) != after.get(key)), None)

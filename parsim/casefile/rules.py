@@ -1,0 +1,245 @@
+"""Which combinations can be solved. What cannot is refused by name, never replaced."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from sympy import Expr
+
+from parsim import limits
+from parsim.expressions import piecewise
+from parsim.expressions import symbols as sym
+from parsim.expressions.evaluate import evaluate
+from parsim.model import linear, tails
+from parsim.model.case import Case
+from parsim.schemes.automatic import AUTO
+from parsim.schemes.base import Treatment
+from parsim.schemes.catalogue import SCHEMES
+
+
+def check(case: Case) -> None:
+    _check_time(case)
+    _check_domain(case)
+    _check_diffusion(case)
+    _check_neighbourhoods(case)
+    _check_walls(case)
+    _check_jumps_and_delays(case)
+    if case.steady:
+        _check_balances(case)
+    for each in case.series:
+        if each.table in _tables(case):
+            each.check_covers(case.source, case.time.end)
+    for spec in case.maps:
+        if (
+            spec.clock
+            and spec.clock in _tables(case)
+            and (why := spec.clock.shortfall(case.time.end))
+        ):
+            raise case.error(f"maps.{spec.name}", f"it {why}. Add slices, or give it a period.")
+    if case.scheme.implicit_reactions:
+        linear.linear_reactions(case)
+    if case.method.solver == "transform" and case.scheme.uses_solvers:
+        for group in case.diffusion_groups:
+            if reason := case.why_no_transform(group):
+                raise case.error(
+                    "method.solver",
+                    f'"transform" is not exact with {reason}. Use "auto" or "petsc".',
+                )
+
+
+def _tables(case: Case) -> list[piecewise.Table]:
+    return list(piecewise.used_in(term for _, term in (*case.starts(), *case.formulas())).values())
+
+
+def _check_walls(case: Case) -> None:
+    for species in case.unsteady.species:
+        differs = species.walls.for_differences != case.domain.walls.for_differences
+        mixed = any(species.walls.basis(axis) is None for axis in range(case.domain.ndim))
+        spectral = case.method.spectral and (differs or mixed or not species.walls.homogeneous)
+        if spectral or (case.method.laplacian_order == 4 and species.wall_source != 0):
+            raise case.error(
+                "method.laplacian_order", f"the walls of {species.name} need order 2. Use that."
+            )
+
+
+def _check_jumps_and_delays(case: Case) -> None:
+    dt = case.time.dt
+    for key, term in case.formulas():
+        for delay in (case.value(each.args[1]) for each in term.atoms(sym.Past)):
+            if not 0 <= delay < math.inf:
+                raise case.source.error(key, f"the delay is {delay:g}. Make it 0 or more.")
+            if dt and 0 < delay < dt * (1 - 1e-9) and case.flows:
+                raise case.error(
+                    "time.dt", f"this is longer than the delay {delay:g}. Use a smaller step."
+                )
+    if case.scheme.multistep and (case.events or case.delays):
+        raise case.error(
+            "time.scheme",
+            f'"{case.scheme.name}" cannot step across events or delays. Use "etdrk4".',
+        )
+    for number, event in enumerate(case.events if case.noisy and dt else (), 1):
+        times = (event.first, event.every) if event.every else event.times
+        if dt and any(abs(time / dt - round(time / dt)) > 1e-9 for time in times):
+            raise case.error(
+                f"events.{number}",
+                "with noise, events fall on whole steps. Use a time.dt that divides "
+                f"{times[-1]:g}.",
+            )
+
+
+def _check_balances(case: Case) -> None:
+    for i, species in enumerate(case.unsteady.species):
+        crossed = [j for j, entry in enumerate(species.diffusion) if entry != 0 and j != i]
+        if crossed and {i, *crossed} & set(case.steady):
+            raise case.error(
+                f"species.{species.name}.diffusion",
+                "a steady species takes no part in cross-diffusion. Use a velocity, as in "
+                '"chi*grad(signal)".',
+            )
+        if i in case.steady and (species.velocity or species.noise != 0 or species.shear != 0):
+            raise case.error(
+                f"species.{species.name}.steady",
+                "a steady species has no velocity, noise or tensor. Remove that, or this key.",
+            )
+        if i in case.steady and not case.balances.reactions[i].has(sym.species(i)):
+            held = any(wall.level is not None for wall in (*species.walls, species.walls.coast))
+            if not held or i not in case.balances.diffusing:
+                raise case.error(
+                    f"species.{species.name}.reaction",
+                    "nothing fixes the level of this steady species. Give it a decay, or diffusion "
+                    "and a wall that holds a value.",
+                )
+    _check_diffusion(case.balances)
+
+
+def _slopes_of_densities(expression: Expr) -> Iterator[Expr]:
+    """The gradients of densities in an expression that no average smooths."""
+    if isinstance(expression, sym.Slope) and _has_bare_density(expression.args[0]):
+        yield expression
+    elif not isinstance(expression, sym.Nonlocal):
+        for part in expression.args:
+            yield from _slopes_of_densities(part)
+
+
+def _has_bare_density(expression: Expr) -> bool:
+    if isinstance(expression, sym.Average | sym.AverageSlope | sym.Dispersal | sym.Integral):
+        return False
+    return isinstance(expression, sym.Density) or any(map(_has_bare_density, expression.args))
+
+
+def check_runnable(case: Case) -> None:
+    """What is refused only for a run, since the folders of such cases must still open."""
+    for key, term in case.terms():
+        if any(any(_slopes_of_densities(s.args[0])) for s in term.atoms(sym.Slope)):
+            raise case.source.error(
+                key,
+                "grad of a grad of a density cannot see the shortest waves, and would break up at "
+                "the scale of the grid. For a Laplacian use the key 'diffusion' or 'motility'; "
+                "otherwise smooth the inner field, as in grad(average(u, radius)).",
+            )
+
+
+def _check_time(case: Case) -> None:
+    scheme = case.scheme
+    noisy = [case.names[i] for i in case.noisy]
+    if noisy and not scheme.carries_noise and case.time.scheme != AUTO:
+        able = ", ".join(name for name, each in SCHEMES.items() if each.carries_noise)
+        raise case.error(
+            "time.scheme", f'"{scheme.name}" cannot carry the noise of {noisy[0]}. Use {able}.'
+        )
+    if case.time.dt is None and (noisy or not scheme.adaptive):
+        what = "a case with noise" if noisy else f'the scheme "{scheme.name}"'
+        raise case.error("time.dt", f'{what} cannot use dt = "auto". Set time.dt to a number.')
+
+
+def _check_domain(case: Case) -> None:
+    domain = case.domain
+    for walls, cells in zip(domain.walls.sides, domain.cells, strict=True):
+        held = sum(wall.level is not None for wall in walls)
+        if domain.nodes and held > cells:
+            raise case.error("domain.cells", "every node is on an absorbing wall. Use more cells.")
+    if domain.garvie_corners:
+        closed = all(domain.walls.sides) and domain.walls.lose_nothing
+        if not domain.nodes or domain.ndim == 3 or not closed:
+            raise case.error(
+                "domain.corners",
+                '"garvie" needs points = "nodes" and zero-flux walls, in 1D or 2D. Use "mirror".',
+            )
+        if any(species.velocity for species in case.species) or case.method.laplacian_order == 4:
+            raise case.error(
+                "domain.corners",
+                '"garvie" does not support a velocity or a laplacian_order above 2. Use "mirror".',
+            )
+
+
+def _check_diffusion(case: Case) -> None:
+    scheme = case.scheme
+    explicit = scheme.diffusion is Treatment.EXPLICIT
+    if case.method.spectral and (case.method.solver == "petsc" or not scheme.uses_solvers):
+        raise case.error(
+            "method.laplacian_order",
+            f'"spectral" works only by transforms, so not with '
+            f'"{"petsc" if scheme.uses_solvers else scheme.name}". Use 4.',
+        )
+    for group in case.diffusion_groups:
+        key = case.diffusion_key(group)
+        matrix = case.diffusion_matrix(group)
+        if matrix is not None and (reason := linear.ill_posed(matrix)):
+            remedy = "Weaken the cross-diffusion." if len(group) > 1 else "Make it 0 or more."
+            raise case.error(
+                key, f"ill-posed diffusion: {reason}, so short waves do not decay. {remedy}"
+            )
+        if case.method.laplacian_order == 4 and (matrix is None or case.domain.habitat is not None):
+            raise case.error(
+                "method.laplacian_order",
+                "order 4 and above support neither a habitat nor a diffusivity that varies. Use 2.",
+            )
+        changing = any(map(sym.varies_in_time, case.diffusivities(group)))
+        if changing and not scheme.takes_changing_diffusivity:
+            raise case.error(
+                key,
+                f'the scheme "{scheme.name}" does not support a diffusivity that depends on '
+                'density or time. Use "imex" or "imex3".',
+            )
+        if explicit and not scheme.divides_long_steps and matrix is not None:
+            check_explicit_step(case, np.linalg.eigvals(matrix))
+
+
+def check_explicit_step(case: Case, eigenvalues: np.ndarray) -> None:
+    """Refuses a fixed explicit step that is unstable for these eigenvalues of D."""
+    limit = linear.longest_euler_step(case, eigenvalues) * case.scheme.stability_limit / 2
+    if case.time.dt and case.time.dt > limit * (1 + 1e-12):
+        raise case.error(
+            "time.dt",
+            f'{case.time.dt:g} is beyond the diffusion limit of "{case.scheme.name}" on this grid, '
+            f'dt <= {limit:.6g}. Use a smaller dt, or the scheme "imex".',
+        )
+
+
+def _check_neighbourhoods(case: Case) -> None:
+    spacing = case.domain.spacing
+    for key, term in case.formulas():
+        for dispersal in term.atoms(sym.Dispersal):
+            if problem := tails.why_unusable(case, dispersal):
+                raise case.source.error(key, problem)
+        for convolution in term.atoms(sym.Average, sym.AverageSlope):
+            radius = case.value(convolution.args[1])
+            if not radius >= max(spacing) * (1 - 1e-12):
+                raise case.source.error(
+                    key,
+                    f"the radius {radius:g} is under one cell ({max(spacing):g}). Use a larger "
+                    "radius or more cells, or grad(...) for a local gradient.",
+                )
+            if math.prod(radius / h for h in spacing) > limits.WEIGHTING_POINTS or (
+                radius > 10 * max(case.domain.lengths)
+            ):
+                raise case.source.error(
+                    key, f"the radius {radius:g} covers too many cells. Use a smaller one."
+                )
+    for name, kernel in zip(case.source.get(("kernels",), {}), case.weightings, strict=True):
+        values = evaluate(kernel, {**case.parameter_values, sym.DISTANCE: np.linspace(0, 1, 201)})
+        if not (np.isfinite(values).all() and np.min(values) >= -1e-12 and np.max(values) > 0):
+            raise case.error(
+                f"kernels.{name}",
+                "make the kernel finite, non-negative and not all 0 for r in [0, 1].",
+            )

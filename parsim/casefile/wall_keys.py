@@ -1,0 +1,136 @@
+"""Reading domain.boundary and each species' `walls`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import sympy
+from sympy import Expr
+
+from parsim.casefile import schema
+from parsim.casefile.namespace import Namespace
+from parsim.errors import suggestion
+from parsim.expressions import symbols as sym
+from parsim.model.source import Key, Source
+from parsim.model.walls import ODD, Wall, Walls
+
+_WORDS = ("zero-flux", "periodic", "absorbing", "outflow")
+_DOMAIN = ("domain", "boundary")
+_NEARLY = {"left": "x_low", "right": "x_high", "bottom": "y_low", "top": "y_high"}
+
+Side = tuple[int, int] | None  # the axis, and 1 for its high end; None is the coast
+
+
+class Asked(NamedTuple):
+    """A wall's rule, with the value or the flux that it leaves to a source, and their key."""
+
+    wall: Wall
+    formula: Expr
+    key: Key
+
+
+def _check_sides(raw: Source, at: Key, ndim: int) -> None:
+    known = [f"{axis}{end}" for axis in "xyz"[:ndim] for end in ("", "_low", "_high")] + ["coast"]
+    given = raw.get(at)
+    for name in given if isinstance(given, dict) and not _is_formula(given) else ():
+        if name not in known:
+            hint = suggestion(_NEARLY.get(name) or name, known, "Use")
+            raise raw.error((*at, name), f"unknown axis or side. {hint}")
+        if name == "coast" and raw.get(("domain", "habitat")) is None:
+            raise raw.error((*at, name), "there is no coast. Set domain.habitat, or remove this.")
+
+
+def _is_formula(given: Any) -> bool:
+    return isinstance(given, dict) and len(given) == 1 and set(given) <= {"value", "flux"}
+
+
+def _key(raw: Source, tables: list[Key], side: Side) -> Key:
+    """The most specific key that speaks of a side. Only its own name speaks of the coast."""
+    names = ["coast"] if side is None else [f"{'xyz'[side[0]]}_{('low', 'high')[side[1]]}"]
+    names += [] if side is None else ["xyz"[side[0]]]
+    for at in tables:
+        if not isinstance(given := raw.get(at, {}), dict) or _is_formula(given):
+            if side is not None:
+                return at
+        elif named := [name for name in names if name in given]:
+            return (*at, named[0])
+    return (*_DOMAIN, names[0], "")  # which is not there, and so gives the default
+
+
+def _word(raw: Source, key: Key) -> str:
+    if not isinstance(given := raw.get(key), dict):
+        return str(schema.choice(raw, key, _WORDS))
+    if not _is_formula(given):
+        raise raw.error(key, 'give { value = "..." } or { flux = "..." }, and only one of them.')
+    return str(next(iter(given)))
+
+
+def boundary_words(raw: Source, ndim: int) -> tuple[str, ...]:
+    """What domain.boundary says of each axis."""
+    _check_sides(raw, _DOMAIN, ndim)
+    found = []
+    for axis in range(ndim):
+        keys = [_key(raw, [_DOMAIN], (axis, high)) for high in (0, 1)]
+        words = [_word(raw, key) for key in keys]
+        if words.count("periodic") == 1:
+            key = keys[words.index("periodic")]
+            raise raw.error(
+                key, f'an axis is periodic as a whole. Write {"xyz"[axis]} = "periodic".'
+            )
+        found.append(" to ".join(dict.fromkeys(words)))
+    return tuple(found)
+
+
+def _asked(raw: Source, names: Namespace, key: Key, level: float) -> Asked:
+    word, nothing = _word(raw, key), sympy.S.Zero
+    if word == "periodic":
+        raise raw.error(key, "only a whole axis of domain.boundary can be periodic. Move it there.")
+    if word in ("zero-flux", "outflow", "absorbing"):
+        walls = {"zero-flux": Wall(), "outflow": Wall("outflow"), "absorbing": Wall.value(level)}
+        return Asked(walls[word], nothing, key)
+    formula = sym.without_old(names.scalar(key := (*key, word)))
+    if formula.has(sym.Draw, sym.Point):
+        raise raw.error(key, "a wall takes no draws and no point. Use a formula or a map.")
+    if word == "flux":
+        return Asked(Wall() if formula == 0 else Wall("flux"), formula, key)
+    if sym.is_constant(formula):
+        return Asked(Wall.value(names.constant(key)), nothing, key)
+    return Asked(Wall("value", ODD), formula, key)
+
+
+def read_walls(
+    raw: Source, names: Namespace, name: str, boundary: tuple[str, ...]
+) -> dict[Side, Asked]:
+    own, held = ("species", name, "walls"), ("species", name, "boundary_value")
+    _check_sides(raw, own, len(boundary))
+    level, found = names.constant(held, raw.get(held, 0)), {}
+    sides: list[Side] = [(axis, high) for axis in range(len(boundary)) for high in (0, 1)]
+    for side in (*sides, None):
+        key = _key(raw, [own, _DOMAIN], side)
+        if side is None or boundary[side[0]] != "periodic":
+            found[side] = _asked(raw, names, key, level)
+        elif key[0] == "species" and len(key) > len(own) and raw.get(key) != "periodic":
+            raise raw.error(key, "this axis is periodic, and has no walls. Change domain.boundary.")
+    return found
+
+
+def rules_of(asked: Mapping[Side, Asked], ndim: int) -> Walls:
+    sides = (tuple(asked[a, h].wall for h in (0, 1) if (a, h) in asked) for a in range(ndim))
+    return Walls(tuple(sides), asked[None].wall)
+
+
+def shared_walls(raw: Source, everyone: list[dict[Side, Asked]], ndim: int, nodes: bool) -> Walls:
+    """For what belongs to no species: a side is shut, or holds values, only if it does for all."""
+    shared = {}
+    for side in everyone[0]:
+        asked = [each[side] for each in everyone]
+        holding = [each for each in asked if each.wall.level is not None]
+        varying = [each for each in holding if each.formula != 0]
+        if nodes and side is not None and (varying or 0 < len(holding) < len(asked)):
+            raise raw.error(
+                (varying or holding)[0].key,
+                'with points = "nodes", a wall holds constant values, and for all species or for '
+                'none. Use points = "centres".',
+            )
+        wall = Wall() if all(each.wall.is_shut for each in asked) else Wall("flux")
+        shared[side] = asked[0]._replace(wall=Wall.value(0.0) if holding == asked else wall)
+    return rules_of(shared, ndim)

@@ -1,0 +1,157 @@
+"""One map of a case, placed on its domain."""
+
+import math
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from parsim.array_types import Array, Region
+from parsim.errors import InputError
+from parsim.expressions import symbols as sym
+from parsim.inputs import place
+from parsim.inputs.columns import TableError, stray_mark
+from parsim.inputs.maps import resampling
+from parsim.inputs.maps.opening import open_map, reporting
+from parsim.inputs.maps.polygons import Polygons
+from parsim.inputs.maps.raster import GridHint, Raster
+from parsim.inputs.maps.resampling import Placement, Resampler
+from parsim.model.case import Case
+
+_WINDOW_COPIES = 5
+_CORNER_VALUES = 1 << 18
+
+
+class MapReader:
+    """Samples any region of the grid. Of a map that changes, it reads the slice `number`."""
+
+    def __init__(self, case: Case, index: int, open_files: ExitStack, number: int = 0) -> None:
+        self._case, self._spec, self._number = case, case.maps[index], number
+        spec, domain = self._spec, case.domain
+        starting = [s.name for s in case.species if s.initial == sym.map_field(index)]
+        grid = GridHint(domain.ndim, domain.shape, domain.lengths)
+        with reporting(case.source.error, spec, number):
+            self._map = found = open_map(spec, number, grid, [spec.name, *starting], open_files)
+            self._placement = self._placed(found)
+            if isinstance(found, Polygons):
+                self._polygons = self._in_domain(found)
+            else:
+                self._resampler = Resampler(found, domain, self._placement, spec.resample)
+
+    def error(self, problem: str) -> InputError:
+        path = self._spec.path_of(self._number)
+        return self._case.error(f"maps.{self._spec.name}", f"{path}: {problem}")
+
+    def _placed(self, found: Raster | Polygons) -> Placement:
+        own, asked = self._case.domain.place, self._spec.extent
+        is_snapshot = isinstance(found, Raster) and found.nodes is not None
+        if asked == "file" and found.extent is None:
+            raise TableError('it has no coordinates. Remove extent = "file".')
+        by_default = isinstance(found, Polygons) or (own and (found.crs or not is_snapshot))
+        if found.extent is None or asked == "domain" or not (asked or by_default):
+            if isinstance(found, Raster) and found.turned:
+                raise TableError("the raster is rotated. Set domain.like or domain.crs to warp it.")
+            return Placement()
+        if not own or not own.crs or (not found.crs and is_snapshot):
+            return Placement(found.extent)
+        if not found.crs or place.alike(found.crs, own.crs):
+            return Placement(found.extent, own.scale)
+        if place.alike(found.crs, own.model_crs):
+            return Placement(found.extent)
+        return Placement(found.extent, warp=place.transformer(own.model_crs, found.crs))
+
+    def _in_domain(self, found: Polygons) -> Polygons:
+        domain, (extent, scale, warp) = self._case.domain, self._placement
+        if warp and domain.place:
+            return found.moved(place.transformer(found.crs, domain.place.model_crs))
+        if extent:
+            return found if scale == 1 else found.moved(lambda x, y: (x / scale, y / scale))
+        ends = list(zip(found.extent, domain.bounds, strict=False))
+        return found.moved(lambda *at: [np.interp(x, *e) for x, e in zip(at, ends, strict=True)])
+
+    @property
+    def reading_bytes(self) -> float:
+        """The memory that a rank needs to sample this map."""
+        if isinstance(self._map, Polygons):
+            return 50e6 + 6 * self._spec.path_of(self._number).stat().st_size
+        window = min(math.prod(self._map.shape), resampling.SCAN_VALUES)
+        return self._map.reading_bytes + _WINDOW_COPIES * 8 * window
+
+    @property
+    def stretched(self) -> Any:
+        """What the map covers, if it has coordinates but is stretched over the domain."""
+        return None if self._placement.extent else self._map.extent
+
+    def _spans(self) -> str:
+        return " by ".join(f"[{low:g}, {high:g}]" for low, high in self._map.extent or ())
+
+    def _placing_note(self) -> str:
+        found, domain, name = self._map, self._case.domain, self._spec.name
+        like = f'Set domain.like = "{name}"'
+        if place.in_degrees(found.crs) and not (domain.place and domain.place.crs):
+            return f"is in degrees, which are taken as distances. {like} to project it."
+        if isinstance(found, Polygons):
+            ends = zip(self._polygons.extent, domain.bounds, strict=False)
+            misses = any(a > high or b < low for (a, b), (low, high) in ends)
+            return f"covers {self._spans()}, and misses the domain. Check its `crs`." * misses
+        if domain.place and not found.extent and found.shape != domain.shape[: len(found.shape)]:
+            return "has no coordinates, and is stretched over the domain." * (not self._spec.extent)
+        if not self.stretched or np.allclose(self.stretched, domain.bounds[: len(self.stretched)]):
+            return ""
+        return (
+            f"covers {self._spans()} and is stretched over the domain. To place it by its own "
+            'coordinates, set extent = "file".'
+        )
+
+    def _mark_note(self) -> str:
+        """Of a large map only a corner is read, where no data are likeliest."""
+        if isinstance(found := self._map, Polygons):
+            return ""
+        edge = round(_CORNER_VALUES ** (1 / len(found.shape)))
+        with reporting(self._case.source.error, self._spec, self._number):
+            mark = stray_mark(found.read(tuple(slice(0, min(n, edge)) for n in found.shape)))
+        if mark is None:
+            return ""
+        return f"has {mark:g}, which is taken as a value. If it is no data, set nodata = {mark:g}."
+
+    def notes(self, others: Iterable["MapReader"] = ()) -> list[str]:
+        """`others` are the maps before it in the case."""
+        found = [*getattr(self._map, "notes", ()), self._placing_note(), self._mark_note()]
+        for other in others if self.stretched else ():
+            pairs = zip(self.stretched, other.stretched or self.stretched, strict=False)
+            if any(abs(np.subtract(a, b)).max() > 1e-4 * np.ptp(a) for a, b in pairs):
+                found.append(
+                    f"is offset from maps.{other._spec.name}, but both are stretched over the "
+                    "domain, so they do not line up. Set domain.like to one of them."
+                )
+                break
+        return [f"maps.{self._spec.name} {text}" for text in found if text]
+
+    def sample(self, region: Region) -> Array:
+        """Values that broadcast over `region`, with NaN where there are no data."""
+        spec = self._spec
+        with reporting(self._case.source.error, spec, self._number):
+            if isinstance(self._map, Polygons):
+                averaged, outside = spec.resample == "average", spec.fill or 0.0
+                values = self._polygons.sample(self._case.domain, region, averaged, outside)
+            else:
+                values = self._resampler.sample(region)
+                values = values if self._map.habitat is None else np.nan_to_num(values)
+        if spec.fill is not None:
+            values[np.isnan(values)] = spec.fill
+        return values.reshape(values.shape + (1,) * (len(region) - values.ndim))
+
+
+class MapsAt:
+    """The readers of some of a case's maps at one time, by the symbols of their slices."""
+
+    def __init__(self, case: Case, symbols: Iterable[Expr], t: float, opened: ExitStack) -> None:
+        self.readers = {
+            symbol: MapReader(case, symbol.index, opened, case.slice_at(symbol, t))
+            for symbol in symbols
+        }
+
+    def sample(self, region: Region) -> dict[Expr, Array]:
+        return {symbol: reader.sample(region) for symbol, reader in self.readers.items()}

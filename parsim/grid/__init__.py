@@ -1,1 +1,0 @@
-"""The grid across ranks: pencils, halos, transforms and fields."""

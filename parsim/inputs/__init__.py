@@ -1,0 +1,1 @@
+"""Readers of text, tables, dates, maps and coordinate systems. They know nothing of cases."""

@@ -1,0 +1,1 @@
+"""Fields read from raster and polygon files, and resampled to a grid."""

@@ -1,0 +1,125 @@
+"""What the CF conventions say of a variable: its values, its axes, its place and its dates."""
+
+import calendar
+import warnings
+from collections.abc import Callable, Mapping
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from parsim.array_types import Array
+from parsim.inputs import place
+from parsim.inputs.columns import TableError
+from parsim.inputs.maps.raster import Slices, plain
+
+Attributes = Mapping[str, Any]
+TIME_AXIS = 3
+# By x, y, z and time: names of a dimension, then its standard names and units.
+_AXES = (
+    "x lon longitude easting rlon long projection_x_coordinate grid_longitude degrees_east",
+    "y lat latitude northing rlat projection_y_coordinate grid_latitude degrees_north",
+    "z depth height level",
+    "t time month day year date",
+)
+AXIS_NAMES = " ".join(_AXES).split()
+_DEFAULT_FILLS = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
+
+
+def axis_of(name: str, attributes: Attributes) -> int | None:
+    if " since " in str(attributes.get("units")):
+        return TIME_AXIS
+    for clue in (name, *(attributes.get(key, "") for key in ("axis", "standard_name", "units"))):
+        for axis, names in enumerate(_AXES):
+            if str(clue).lower() in names.split():
+                return axis
+    return None
+
+
+def is_longitude(name: str, attributes: Attributes) -> bool:
+    clues = (name, attributes.get("standard_name"), attributes.get("units"))
+    return any(str(clue).lower() in ("lon", "long", "longitude", "degrees_east") for clue in clues)
+
+
+def default_fill(dtype: np.dtype, attributes: Attributes, is_netcdf: bool) -> tuple[float, ...]:
+    """What netCDF leaves where nothing was written."""
+    if dtype.kind == "f":
+        return (_DEFAULT_FILLS["f"],)
+    known = _DEFAULT_FILLS.get(dtype.str[1:])
+    return (known,) if known and is_netcdf and "_FillValue" not in attributes else ()
+
+
+def decoder(attributes: Attributes) -> Callable[[np.ndarray], Array]:
+    """From stored numbers to values. xarray does all but the valid range."""
+    coding = {
+        k: attributes[k] for k in ("_FillValue", "missing_value", "_Unsigned") if k in attributes
+    }
+    packing = {
+        k: np.float64(attributes[k]) for k in ("scale_factor", "add_offset") if k in attributes
+    }
+    low, high = attributes.get("valid_range", map(attributes.get, ("valid_min", "valid_max")))
+    if not (coding or packing) and low is None and high is None:
+        return plain
+
+    def by_xarray(stored: Any, own: dict[str, Any]) -> Array:
+        import xarray
+
+        stored = np.asarray(stored)
+        native = stored.astype(stored.dtype.newbyteorder("=")).ravel()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about several marks of no data, which all apply
+            found = xarray.decode_cf(xarray.Dataset({"v": ("n", native, own)}), decode_times=False)
+            return found.v.values.astype(float).reshape(stored.shape)
+
+    def decode(stored: np.ndarray) -> Array:
+        values, unsigned = (
+            by_xarray(stored, coding | packing),
+            {"_Unsigned": coding.get("_Unsigned")},
+        )
+        for bound, beyond in ((low, np.less), (high, np.greater)):
+            if bound is None:
+                continue
+            # A bound has the stored type, or else that of the unpacked values.
+            if np.asarray(bound).dtype.kind == "f" and stored.dtype.kind != "f":
+                values[beyond(values, bound)] = np.nan
+            else:
+                values[beyond(by_xarray(stored, unsigned), by_xarray(bound, unsigned))] = np.nan
+        return values
+
+    return decode
+
+
+def coordinate_system(mapping: Attributes) -> str:
+    """From the attributes of a grid mapping."""
+    import pyproj
+
+    try:
+        return str(pyproj.CRS.from_cf(dict(mapping)).to_wkt())
+    except (pyproj.exceptions.CRSError, KeyError):
+        return ""
+
+
+def scale_to(crs: str, attributes: Attributes) -> float:
+    """From a coordinate's own units to those of its system."""
+    units = str(attributes.get("units", "")).lower()
+    if not crs or place.in_degrees(crs) or not units.startswith(("km", "kilomet")):
+        return 1.0
+    return float(1000 / place.system(crs).axis_info[0].unit_conversion_factor)
+
+
+def dates_of(slices: Slices) -> list[datetime]:
+    import cftime
+
+    try:
+        found = cftime.num2date(slices.values, slices.units, slices.calendar)
+        if slices.calendar != "360_day":
+            return [datetime(*each.timetuple()[:6]) for each in found]
+        shares = [
+            ((d.day - 1 + d.hour / 24) / 30, calendar.monthrange(d.year, d.month)) for d in found
+        ]
+        return [
+            datetime(each.year, each.month, 1) + timedelta(share * days)
+            for each, (share, (_, days)) in zip(found, shares, strict=True)
+        ]
+    except ValueError as error:
+        raise TableError(f"its times are not dates ({error}). Give them as `times`.") from None

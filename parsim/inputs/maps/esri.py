@@ -1,0 +1,38 @@
+"""ESRI ASCII grids. GDAL reads neither their decimal commas nor other encodings."""
+
+import re
+
+import numpy as np
+
+from parsim.inputs import columns
+from parsim.inputs.columns import Line, TableError
+from parsim.inputs.maps.raster import Raster
+
+_KEY = re.compile(r"(?i)(ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)")
+
+
+def has_header(lines: list[Line]) -> bool:
+    return any(line.lower().split()[0] == "ncols" for _, line in lines[:12])
+
+
+def read(lines: list[Line]) -> Raster:
+    matches = [(i, _KEY.fullmatch(line.strip())) for i, (_, line) in enumerate(lines[:20])]
+    found = [(i, match) for i, match in matches if match]
+    header = {m.group(1).lower(): columns.number(m.group(3), lines[i][0]) for i, m in found}
+    if not (header.get("ncols", 0) >= 1 and header.get("nrows", 0) >= 1):
+        raise TableError("the ESRI header needs ncols and nrows. Export the raster again.")
+    width, rows = int(header["ncols"]), int(header["nrows"])
+    body = lines[found[-1][0] + 1 :]
+    values = np.concatenate([[], *(columns.numbers(line.split(), number) for number, line in body)])
+    if values.size != rows * width:
+        raise TableError(
+            f"the header promises {rows} rows of {width}, but there are {values.size} values. "
+            "Export the raster again."
+        )
+    extent = []
+    for axis, count in (("x", width), ("y", rows)):
+        size = header.get("cellsize", header.get(f"d{axis}", 1.0))
+        low = header.get(f"{axis}llcorner", header.get(f"{axis}llcenter", size / 2) - size / 2)
+        extent.append((low, low + count * size))
+    nodata = header.get("nodata_value", -9999.0)
+    return Raster.north_up(values.reshape(rows, width), nodata=(nodata,), extent=tuple(extent))

@@ -1,0 +1,127 @@
+"""Opening a map in whatever format it has."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from parsim.errors import InputError
+from parsim.inputs import files, place, text
+from parsim.inputs.columns import TableError
+from parsim.inputs.maps import datasets, gdal, png, polygons, textgrid
+from parsim.inputs.maps.polygons import Polygons
+from parsim.inputs.maps.raster import GridHint, Raster
+from parsim.inputs.maps.request import MapFile
+
+HDF5, CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_FEATURES = {b"\0\0\x27\x0a": ".shp", b"fgb\x03": ".fgb"}
+
+
+@contextmanager
+def reporting(
+    refusal: Callable[[tuple[str, ...], str], InputError], spec: MapFile, number: int = 0
+) -> Iterator[None]:
+    """Turns any failure to read slice `number` into the error that `refusal(key, why)` makes."""
+    key, path = ("maps", spec.name), spec.path_of(number)
+    try:
+        yield
+    except TableError as error:
+        raise refusal(key, f"{path}: {error}") from None
+    except InputError as error:
+        raise refusal(key, str(error)) from None
+    except ImportError as error:
+        remedy = "Run `make setup` in parsim's folder, or install parsim again."
+        raise refusal(key, f"{path}: reading it needs {error.name}. {remedy}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # each format's library has exceptions of its own
+        cause = error.__cause__ or error
+        raise refusal(key, f"{path}: it cannot be read ({cause}). Export it again.") from None
+
+
+def first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
+def _by_format(
+    spec: MapFile, number: int, grid: GridHint, guesses: list[str], open_files: ExitStack
+) -> Raster | Polygons:
+    head = first_bytes(path := spec.path_of(number))
+    if head.startswith(b"\x93NUMPY"):
+        data = np.load(path, mmap_mode="r", allow_pickle=False)
+        return Raster.indexed_xyz(data, reading_bytes=data.nbytes)
+    if head.startswith((HDF5, *CLASSIC)):
+        read = datasets.read_hdf5 if head.startswith(HDF5) else datasets.read_classic
+        return read(path, spec, guesses, grid.ndim, open_files)
+    if head.startswith(b"\x89PNG"):
+        is_placed = files.companion(path, ".pgw", ".wld", ".aux.xml")
+        return replace(png.read(path), **(gdal.placement(path, open_files) if is_placed else {}))
+    if head.startswith((b"PK\x03", b"\xff\xd8\xff", b"\x1f\x8b")):
+        raise TableError(
+            "archives, spreadsheets and JPEG are not read. Save it as .npy, CSV, ESRI ASCII, PNG, "
+            "GeoTIFF, HDF5 or netCDF."
+        )
+    ending = ".gpkg" if head[:6] == b"SQLite" and head[68:70] == b"GP" else _FEATURES.get(head[:4])
+    if ending and (found := polygons.read_layer(path, ending, spec, open_files)):
+        return found
+    start = text.beginning(head)
+    if start is not None and start.lstrip().startswith("<"):
+        raise TableError(gdal.NOT_LOCAL)
+    if start is not None and start.lstrip().startswith("{"):
+        return polygons.read_json(path, spec)
+    has_header = files.companion(path, ".hdr", ".gri") and path.suffix not in (
+        ".asc",
+        ".csv",
+        ".txt",
+    )
+    if start is None or has_header or head.startswith((*gdal.TIFF, b"DSAA", b"north:")):
+        by_bands = spec.times and len(spec.paths) == 1
+        return gdal.read(path, spec, number + 1 if by_bands else spec.band, open_files)
+    return textgrid.read(path, spec, grid)
+
+
+def _oriented(raster: Raster, orientation: str) -> Raster:
+    order = tuple(sorted(raster.order))
+    if orientation == "xy":
+        return replace(raster, order=order, flipped=(False,) * len(order))
+    if orientation == "north-up" and len(order) == 2:
+        return replace(raster, order=order[::-1], flipped=(False, True))
+    return raster
+
+
+def open_map(
+    spec: MapFile, number: int, grid: GridHint, guesses: list[str], open_files: ExitStack
+) -> Raster | Polygons:
+    """Slice `number`, with the keys of `spec` applied. `guesses` are names for its variable."""
+    found = _by_format(spec, number, grid, guesses, open_files)
+    if spec.crs:
+        found = replace(found, crs=spec.crs)
+    elif not found.crs and (beside := files.companion(spec.path_of(number), ".prj")):
+        found = replace(found, crs=text.read_text(beside, 1 << 20).strip())
+    try:
+        if found.crs and place.system(found.crs).is_engineering:
+            found = replace(found, crs="")
+    except ValueError:  # it is then placed as one that has none
+        found = replace(found, crs="")
+    if isinstance(found, Polygons):
+        if grid.ndim < 2:
+            raise TableError("polygons need two axes. Add domain.y.")
+        return found
+    if spec.attribute:
+        raise TableError("it holds no polygons. Remove `attribute`.")
+    if np.dtype(found.data.dtype).kind not in "biuf" or 0 in found.shape or not found.shape:
+        raise TableError("it is not a grid of real numbers. Save one.")
+    raster = _oriented(found, spec.orientation)
+    if len(raster.shape) != grid.ndim and (len(raster.shape), grid.ndim) != (2, 3):
+        raise TableError(
+            f"its shape is {raster.shape} but the domain is {grid.ndim}D. Give a {grid.ndim}D map; "
+            "in text, separate the columns by commas or semicolons."
+        )
+    if raster.slices and len(spec.paths) == 1:
+        raster = replace(raster, fixed={**raster.fixed, raster.slices.axis: number})
+    elif raster.slices:
+        raise TableError("it has several times itself. List files of one time each, or give one.")
+    return replace(raster, nodata=(*raster.nodata, *([] if spec.nodata is None else [spec.nodata])))

@@ -1,0 +1,1 @@
+"""The immutable `Case`, and what is derived from it symbolically."""

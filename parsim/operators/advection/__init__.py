@@ -1,0 +1,1 @@
+"""The term -∇·(u v), by WENO fluxes that keep densities positive."""

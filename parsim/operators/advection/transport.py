@@ -1,0 +1,159 @@
+"""The term -∇·(u v), for every species that has a velocity."""
+
+import math
+import operator
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from parsim.array_types import Array
+from parsim.expressions import symbols as sym
+from parsim.fields.landscape import Landscape
+from parsim.kernels import arrays
+from parsim.kernels.pointwise import Pointwise
+from parsim.model.case import Case
+from parsim.operators.advection.flux_divergence import FluxDivergence
+from parsim.operators.advection.inflow import Inflow
+from parsim.operators.advection.speeds import transport_field, transport_fields, wave_speeds
+from parsim.parallel.halo import Halo, Padding
+from parsim.parallel.needs import Fields, Needs
+from parsim.parallel.partition import WENO_REACH
+
+
+class Courant(NamedTuple):
+    """The largest Σ speed/spacing over the axes, and whose it is. dt·rate is the CFL number."""
+
+    rate: float
+    species: int
+
+
+AT_REST = Courant(0.0, 0)
+# Against so high a peak every field is smooth, and WENO has its linear weights.
+_SMOOTHING, _LEAST_SPEED = 1e50, 1e-30
+
+
+class _Carried(NamedTuple):
+    """One species' part. Rows are by axis, and index the velocity fields and speed bounds."""
+
+    velocity_rows: list[int]
+    speed_rows: list[int]
+    halo: Halo
+    inflow: float  # the largest density that a wall lets in
+    divergence: FluxDivergence
+
+
+class Transport:
+    """Evaluates the velocities, and hands each carried species to a `FluxDivergence`."""
+
+    @staticmethod
+    def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
+        yield Transport._own_needs(case)
+        yield FluxDivergence.needs(case, split)
+
+    @staticmethod
+    def _own_needs(case: Case) -> Needs:
+        return {
+            "density": Fields(ghosts=WENO_REACH),
+            "velocities": Fields(len(transport_fields(case)), ghosts=WENO_REACH),
+        }
+
+    def __init__(self, landscape: Landscape) -> None:
+        self._case, self._block = case, block = landscape.case, landscape.block
+        self._padding = padding = Padding(block, WENO_REACH)
+        axes, keys, needs = range(case.domain.ndim), transport_fields(case), self._own_needs(case)
+        (self._density,) = block.allocate(needs["density"])
+        self._fields = list(block.allocate(needs["velocities"]))
+        expressions = [landscape.where_inside(key.expression) for key in keys]
+        self._kernel = Pointwise(expressions, landscape.inputs, padding.row_starts, measured=True)
+        self._steady = not any(map(sym.varies_in_time, expressions))
+        self._stale, self._is_linear = True, False
+        self._speeds: dict[int, tuple[float, ...]] = {}
+
+        bounds = [wave_speeds(case, axis) for axis in axes]
+        by_closed_walls: dict[tuple[bool, ...], FluxDivergence] = {}
+        self._carried: dict[int, _Carried] = {}
+        for i in bounds[0]:
+            velocity, walls = case.species[i].velocity, case.species[i].walls
+            if (closed := tuple(wall.closed for wall in walls)) not in by_closed_walls:
+                by_closed_walls[closed] = FluxDivergence(landscape, padding, walls)
+            self._carried[i] = _Carried(
+                [keys.index(transport_field(case, i, a, velocity[a])) for a in axes],
+                [keys.index(transport_field(case, i, a, bounds[a][i])) for a in axes],
+                Halo(padding, [walls.rules(lambda wall: wall.transport)]),
+                max((abs(wall.transport.b) for wall in walls), default=0.0),
+                by_closed_walls[closed],
+            )
+        self._inflows = Inflow.at_walls(landscape, padding, keys)
+        self._velocity_halos = []
+        for axis in axes:
+            rows = sorted({each.velocity_rows[axis] for each in self._carried.values()})
+            halo = Halo(padding, [keys[row].ghosts for row in rows], [axis])
+            self._velocity_halos.append((halo, [self._fields[row] for row in rows]))
+
+    def use_linear_weights(self, landscape: Landscape) -> None:
+        self._is_linear = True
+        for i, own in self._carried.items():
+            own.divergence.treat_walls_as_coasts(
+                landscape, self._padding, self._case.species[i].walls
+            )
+
+    def add_to(
+        self,
+        rate: Array,
+        t: float,
+        u: Array,
+        limiter_steps: Mapping[int, float],
+        same_speeds: bool = False,
+    ) -> Courant:
+        """`rate` holds the other terms on entry; the limiter allows for what they take."""
+        first = next(iter(self._carried))
+        self._send(first, u)  # it travels while the speeds are found
+        peaks, least = self._measure(t, u), self._case.method.splitting_speed
+        fastest = AT_REST
+        for (i, own), peak in zip(self._carried.items(), peaks[len(self._fields) :], strict=True):
+            speeds = tuple(max(peaks[row], least) for row in own.speed_rows)
+            peak = max(peak, own.inflow)
+            if self._is_linear:
+                speeds = tuple(max(speed, _LEAST_SPEED) for speed in speeds)
+                speeds = self._speeds[i] = self._speeds[i] if same_speeds else speeds
+                peak *= _SMOOTHING
+            courant_rate = sum(map(operator.truediv, speeds, self._case.domain.spacing))
+            if courant_rate > fastest.rate:
+                fastest = Courant(courant_rate, i)
+            if i != first:
+                self._send(i, u)
+            own.halo.finish([self._density])
+            own.divergence.subtract_from(
+                rate[i],
+                self._density,
+                tuple(self._fields[row] for row in own.velocity_rows),
+                speeds,
+                peak,
+                limiter_steps.get(i, 0.0),
+            )
+        return fastest
+
+    def _send(self, i: int, u: Array) -> None:
+        self._padding.load(u[i], self._density)
+        self._carried[i].halo.start([self._density])
+
+    def _measure(self, t: float, u: Array) -> list[float]:
+        """Updates the velocities. Gives their largest magnitudes, then those of the densities."""
+        halos = self._velocity_halos if self._stale else []
+        if self._stale:
+            self._kernel(u, t, self._fields)
+            self._stale = not self._steady
+        for halo, fields in halos:
+            halo.start(fields)
+        densities = [arrays.peak(u[i]) for i in self._carried]
+        # MPI's maximum could drop a NaN.
+        speeds = [peak if peak == peak else math.inf for peak in self._kernel.peaks.tolist()]
+        for inflow in self._inflows:
+            inflow.measure(t, u, speeds)
+        peaks = self._block.largest(np.array([*speeds, *densities]))
+        for halo, fields in halos:
+            halo.finish(fields)
+        for inflow in self._inflows:
+            inflow.fill(self._fields)
+        return peaks.tolist()

@@ -1,0 +1,1 @@
+"""The term ∇·(D∇u): its coefficients on the faces, and the stencil that applies them."""

@@ -1,0 +1,202 @@
+"""A diffusivity on the faces between cells. Stencils and matrices both take it from here.
+
+With p for what belongs to a place and q for the state, each side of a face sees the mean over the
+two states, D̄(p) = (D(p, q_low) + D(p, q_high))/2. That lets a front move into empty ground. The
+face takes the harmonic mean of D̄(p_low) and D̄(p_high). That is exact across a jump, and makes a
+place where D is 0 a barrier. Only values of D enter, so its spelling cannot matter.
+
+A motility m gives the flux (m·u)_low - (m·u)_high over the spacing. That is a face value of the
+mean of m, acting on the difference of u, and a skew of half the difference of m, acting on the sum
+of u.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from parsim.array_types import Array
+from parsim.expressions import symbols as sym
+from parsim.fields.landscape import INSIDE, Landscape
+from parsim.kernels.cache import compiled
+from parsim.kernels.pointwise import Indices, Inputs, Pointwise
+from parsim.kernels.scalars import magnitude_bits
+from parsim.model.case import Case
+from parsim.model.walls import Ghost, GhostRules
+from parsim.parallel.halo import Halo, Padding
+from parsim.parallel.needs import Fields, Needs
+
+
+class Profile(NamedTuple):
+    """What a `FaceCoefficient` follows from. Entries of D that agree on it share one.
+
+    With `clamp`, negative values become 0: a stage may dip just below zero density.
+    """
+
+    diffusivity: Expr
+    motility: Expr
+    coast: Ghost
+    clamp: bool
+    density: Expr = sympy.S.NaN  # the one that the motility moves
+
+
+def _cell_values(expression: Expr) -> Iterator[Expr]:
+    """The densities, the nonlocal terms, and the largest parts that depend on the place alone."""
+    if sym.is_uniform(expression):
+        return
+    of_place = not expression.has(sym.Density, sym.ByAxis)
+    if isinstance(expression, sym.Density | sym.Nonlocal) or of_place:
+        yield expression
+        return
+    for part in expression.args:
+        yield from _cell_values(part)
+
+
+def _inputs(case: Case, profile: Profile) -> list[Expr]:
+    habitat = [] if case.domain.habitat is None else [INSIDE]
+    values = [*_cell_values(profile.diffusivity), *_cell_values(profile.motility)]
+    values += [profile.density] if profile.motility.has(profile.density) else []
+    return list(dict.fromkeys([*habitat, *values]))
+
+
+def changing_inputs(case: Case, profile: Profile) -> int:
+    """How many fields an update passes to other ranks."""
+    return sum(map(sym.varies_in_time, _inputs(case, profile)))
+
+
+def _harmonic_mean(a: Expr, b: Expr) -> Expr:
+    return a if a == b else sym.Where(sym.LessEqual(a * b, 0), 0, 2 * a * b / (a + b))
+
+
+@compiled
+def _measure(faces: Array, starts: Indices, n: int, clamp: bool, bits: Indices) -> None:
+    """Raises bits[0] to the largest magnitude, and bits[1] to that of a negative value."""
+    largest, deepest = bits[0], bits[1]
+    for start in starts:
+        row = faces[start : start + n]
+        for k in range(row.size):
+            value = row[k]
+            largest = max(largest, magnitude_bits(value))
+            deepest = max(deepest, magnitude_bits(value if value < 0 else 0.0))
+            row[k] = 0.0 if clamp and value < 0 else value
+    bits[0], bits[1] = largest, deepest
+
+
+class FaceCoefficient:
+    """`values[axis, c]` is D on the face between padded cell c and the next one along the axis.
+
+    `skews` is indexed alike, and is None without a motility. At a coast D is scaled by 1 - a of the
+    `coast` rule. After `update`, `largest` is the largest magnitude on any rank, and `deepest` that
+    of a negative value before clamping.
+    """
+
+    @staticmethod
+    def needs(case: Case, profile: Profile) -> Needs:
+        return {
+            "cell values": Fields(len(_inputs(case, profile)), ghosts=1),
+            "faces": Fields(case.domain.ndim, ghosts=1),
+            "skews": Fields(0 if profile.motility == 0 else case.domain.ndim, ghosts=1),
+        }
+
+    def __init__(self, landscape: Landscape, profile: Profile) -> None:
+        case, self._block = landscape.case, landscape.block
+        needs, padding = self.needs(case, profile), Padding(landscape.block, 1)
+        inputs, clamp = _inputs(case, profile), profile.clamp
+        cells = dict(zip(inputs, self._block.allocate(needs["cell values"]), strict=True))
+        self.values = self._block.allocate(needs["faces"])
+        self.skews = None if profile.motility == 0 else self._block.allocate(needs["skews"])
+        self.changes = any(map(sym.varies_in_time, (profile.diffusivity, profile.motility)))
+        self.largest = self.deepest = 0.0
+        # A wall's value is half a cell away, so a motility changes twice as fast toward it.
+        moved = None if self.skews is None else case.species[profile.density.index].walls
+        self._toward_values = [
+            (axis, padding.layers(axis, np.array([self._block.shape[axis] - 1 if high else -1])))
+            for axis, pair in enumerate(moved.sides if moved else ())
+            for high, wall in enumerate(pair)
+            if wall.level is not None and self._block.touches_wall(axis, high)
+        ]
+        self._clamp, self._evaluated = clamp, False
+
+        # The fixed inputs, then the changing ones, each with its kernel and its halo.
+        self._batches: list[tuple[bool, Pointwise, Halo, list[Array]]] = []
+        for changing in (False, True):
+            if batch := [each for each in inputs if sym.varies_in_time(each) == changing]:
+                masked = [landscape.where_inside(each) for each in batch]
+                kernel = Pointwise(masked, landscape.inputs, padding.row_starts)
+                halo = Halo(padding, [_ghost_rules(case, each) for each in batch])
+                self._batches.append((changing, kernel, halo, [cells[each] for each in batch]))
+
+        low, high = (
+            {each: sympy.Symbol(f"{side}{k}") for k, each in enumerate(inputs)}
+            for side in ("low", "high")
+        )
+        self._axes = []
+        for axis, stride in enumerate(padding.strides):
+            along = profile._replace(diffusivity=sym.along(profile.diffusivity, axis))
+            formulas = _on_a_face(along, tuple(low.items()), tuple(high.items()))
+            length = padding.size - stride
+            views = {low[each]: field[:length] for each, field in cells.items()}
+            views |= {high[each]: field[stride:][:length] for each, field in cells.items()}
+            views = views or {INSIDE: np.empty(length)}  # D depends on the time alone
+            kernel = Pointwise(formulas, Inputs.of_one_row(landscape.inputs.parameters, views))
+            outputs = [each[axis] for each in (self.values, self.skews) if each is not None]
+            self._axes.append((kernel, outputs, *padding.face_rows(axis)))
+
+    def update(self, t: float, u: Array) -> None:
+        """Evaluates D. Any nonlocal terms in it must be current."""
+        if self._evaluated and not self.changes:
+            return
+        for changing, kernel, halo, fields in self._batches:
+            if changing or not self._evaluated:
+                kernel(u, t, fields)
+                halo.exchange(fields)
+        found = np.zeros(2)
+        for kernel, outputs, starts, n in self._axes:
+            kernel(u, t, outputs)
+            _measure(outputs[0], starts, n, self._clamp, found.view(np.int64))
+        if self.skews is not None:
+            for axis, faces in self._toward_values:
+                self.skews[axis, faces] *= 2
+        found[np.isnan(found)] = np.inf  # MPI's maximum could drop a NaN
+        self.largest, self.deepest = self._block.largest(found).tolist()
+        self._evaluated = True
+
+
+def _ghost_rules(case: Case, cell_value: Expr) -> GhostRules:
+    """A wall holds only a species that diffuses."""
+    if isinstance(cell_value, sym.Density) and cell_value.index in case.diffusing:
+        return case.species[cell_value.index].walls.rules(lambda wall: wall.on_wall)
+    return case.domain.walls.mirrors
+
+
+@functools.lru_cache(64)
+def _on_a_face(
+    profile: Profile, lows: tuple[tuple[Expr, Expr], ...], highs: tuple[tuple[Expr, Expr], ...]
+) -> list[Expr]:
+    """The face value, and any skew. `lows` and `highs` pair each cell value with its symbols."""
+    low, high = dict(lows), dict(highs)
+
+    def at(place: dict[Expr, Expr], state: dict[Expr, Expr]) -> Expr:
+        sides = {each: (state if each.has(sym.Density) else place)[each] for each in low}
+        return profile.diffusivity.xreplace(sides)
+
+    below, above = (profile.motility.xreplace(side) for side in (low, high))
+    face = _harmonic_mean(*((at(side, low) + at(side, high)) / 2 for side in (low, high)))
+    face, skew = face + (below + above) / 2, (above - below) / 2
+    if profile.motility.has(own := profile.density):
+        middle = {each: (low[each] + high[each]) / 2 for each in low if each.has(sym.Density)}
+        slopes = (profile.motility.xreplace(side).diff(side[own]) for side in (low, high))
+        to_middle = {side[each]: value for side in (low, high) for each, value in middle.items()}
+        slope = sympy.Add(*slopes).xreplace(to_middle) / 2
+        slope = sym.finite(slope)
+        # The same flux, but with all that is a diffusion in the face value, where it is implicit.
+        face, skew = face + slope * middle[own], skew - slope * (high[own] - low[own]) / 2
+    if INSIDE in low:
+        inland = sym.Where(low[INSIDE], at(low, low) + below, 0)
+        inland += sym.Where(high[INSIDE], at(high, high) + above, 0)
+        both, leak = low[INSIDE] * high[INSIDE], 1 - profile.coast.a
+        face, skew = sym.Where(both, face, leak * inland if leak else 0), sym.Where(both, skew, 0)
+    return [face] if profile.motility == 0 else [face, skew]

@@ -1,0 +1,99 @@
+"""∂/∂x(b·∂u/∂y) + ∂/∂y(b·∂u/∂x), for what a tensor has off its diagonal.
+
+Each cell pairs its one-sided differences along the diagonal that b's sign favours. With the rest of
+L that is a symmetric, conservative stencil of seven points. It keeps densities positive while
+|b|/(dx·dy) is at most each axis' own diffusivity over its spacing squared. A difference across a
+wall or a coast counts as 0, and none of this flux passes there.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from sympy import Expr
+
+from parsim.array_types import Array
+from parsim.fields.landscape import Landscape
+from parsim.kernels.cache import compiled
+from parsim.kernels.pointwise import Indices, Pointwise
+from parsim.kernels.scalars import at
+from parsim.model.case import Case
+from parsim.model.walls import Ghost
+from parsim.parallel.halo import Halo, Padding
+from parsim.parallel.needs import Fields, Needs
+
+
+@compiled
+def _half_fluxes(
+    lower: Array, upper: Array, u: Array, b: Array, open_: Array, starts: Indices, stride: int
+) -> None:
+    """b times the difference along `stride` that a cell pairs with its lower and its upper face."""
+    n = b.size // starts.size
+    for r in range(starts.size):
+        for k in range(n):
+            c, entry = starts[r] + k, at(b, r * n + k)
+            ahead = (at(u, c + stride) - at(u, c)) * at(open_, c + stride)
+            behind = (at(u, c) - at(u, c - stride)) * at(open_, c - stride)
+            lower[np.uint64(c)] = entry * (ahead if entry > 0 else behind)
+            upper[np.uint64(c)] = entry * (behind if entry > 0 else ahead)
+
+
+@compiled
+def _add_divergence(
+    out: Array, lower: Array, upper: Array, open_: Array, starts: Indices, stride: int, scale: float
+) -> None:
+    n = out.size // starts.size
+    for r in range(starts.size):
+        for k in range(n):
+            c = starts[r] + k
+            above = (at(upper, c) + at(lower, c + stride)) * at(open_, c + stride)
+            below = (at(upper, c - stride) + at(lower, c)) * at(open_, c - stride)
+            out[np.uint64(r * n + k)] += scale * (above - below)
+
+
+class Shears:
+    """All those of one density."""
+
+    @staticmethod
+    def needs(case: Case, split: tuple[int, ...], terms: Sequence[Expr]) -> Iterator[Needs]:
+        yield {
+            "padded": Fields(4, ghosts=1),
+            "results": Fields(len(terms)),
+            "entry and masses": Fields(1 + case.domain.nodes),
+        }
+
+    def __init__(self, terms: Sequence[Expr], landscape: Landscape) -> None:
+        block, walls = landscape.block, landscape.case.domain.walls
+        needs = next(self.needs(landscape.case, block.split, terms))
+        self._padding = padding = Padding(block, 1)
+        self._u, self._open, *self._halves = block.allocate(needs["padded"])
+        self._entry, *self._mass = block.allocate(needs["entry and masses"])
+        for mass in self._mass:
+            mass[:] = landscape.mass()
+        inside = np.ones(block.size) if landscape.inside is None else landscape.inside
+        self._open[: padding.size] = padding.filled(inside, walls.rules(lambda wall: Ghost(0.0)))
+        self._halo, self._spacing = Halo(padding, [walls.mirrors]), block.domain.spacing
+        axes = range(block.domain.ndim)
+        self._half_halos = [Halo(padding, [walls.mirrors] * 2, [axis]) for axis in axes]
+        self.fields = dict(zip(terms, block.allocate(needs["results"]), strict=True))
+        self._entries = [
+            Pointwise([landscape.where_inside(t.args[1])], landscape.inputs) for t in terms
+        ]
+
+    def update(self, field: Array, t: float, u: Array) -> None:
+        padding, strides = self._padding, self._padding.strides
+        padding.load(field, self._u)
+        self._halo.exchange([self._u])
+        for (term, out), entry in zip(self.fields.items(), self._entries, strict=True):
+            entry(u, t, [self._entry])
+            out.fill(0.0)
+            a, b = map(int, term.args[2:])
+            scale, grid = (
+                0.5 / (self._spacing[a] * self._spacing[b]),
+                (self._open, padding.row_starts),
+            )
+            for along, across in ((a, b), (b, a)):
+                _half_fluxes(*self._halves, self._u, self._entry, *grid, strides[across])
+                self._half_halos[along].exchange(self._halves)
+                _add_divergence(out, *self._halves, *grid, strides[along], scale)
+            for mass in self._mass:
+                out /= mass

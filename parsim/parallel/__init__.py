@@ -1,0 +1,1 @@
+"""The grid across MPI ranks: the partition, blocks, halos, pencils and transforms."""

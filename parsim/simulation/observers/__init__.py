@@ -1,0 +1,1 @@
+"""What watches a run: output, checkpoints, warnings, progress and requests to stop."""

@@ -1,0 +1,100 @@
+"""A step's estimated error, as a multiple of what is allowed.
+
+Each species is judged against itself alone, so units do not matter, and in two ways. The 2-norm of
+its error is held against that of the field. The spread of its error (greatest less least) is held
+against that of the field, which sees a ripple on a large background, and a small patch on a large
+grid.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parsim.array_types import Array
+from parsim.kernels import arrays
+from parsim.kernels.scalars import NEGLIGIBLE
+from parsim.parallel.block import Range
+from parsim.stepping.system import System
+
+# The spread may err by this many tolerances.
+_SPREAD = 10.0
+# A cell that a shock or a switch passes errs far more than the rest, but only that once. A field
+# whose spread is under _RIPPLE of its peak has no such excuse.
+_SPREAD_WITH_JUMPS, _RIPPLE = 100.0, 0.1
+_ROUNDING = 1e-12
+
+
+class SpeciesError(NamedTuple):
+    of_size: float
+    of_spread: float
+
+
+class Measures(NamedTuple):
+    """Of a trial state and its error estimates, over all ranks. Lists are by species."""
+
+    ranges: list[Range]
+    sizes: list[float]  # 2-norms
+    error_sizes: list[float]
+    error_spreads: list[float]
+    hidden_rate: float
+
+
+class ErrorNorm:
+    def __init__(self, system: System, jumps: bool) -> None:
+        self._landscape, self._block = system.landscape, system.block
+        self._tolerance = system.case.time.tolerance
+        self._jumps = jumps
+        self._rounding = max(_ROUNDING, 100 * max(system.error_shares))
+        self._root_cells = math.sqrt(system.case.domain.size)
+
+    def measure(self, state: Array, estimates: Iterable[Array], hidden_rate: float) -> Measures:
+        """With one reduction, which also carries this rank's `Stepper.hidden_rate`."""
+        parts = [np.full((len(state), 3), hidden_rate)]
+        for fields in itertools.chain([state], estimates):
+            parts.append(arrays.summarise(fields, self._landscape.spans))
+        hidden, own, *errors = self._block.summaries(np.array(parts)).tolist()
+        by_species = list(zip(*errors, strict=True))
+        return Measures(
+            [Range(-dip, top) for dip, top, _ in own],
+            [math.sqrt(squares) for *_, squares in own],
+            [math.sqrt(max(squares for *_, squares in each)) for each in by_species],
+            [max(dip + top for dip, top, _ in each) for each in by_species],
+            hidden[0][0],
+        )
+
+    def __call__(
+        self, measures: Measures, least_sizes: Sequence[float], term_sizes: Sequence[float]
+    ) -> list[SpeciesError]:
+        """By species, none of which counts as smaller than its `least_sizes`.
+
+        `term_sizes` is what its reaction's terms add up to over the step; where they cancel, their
+        rounding error is all that is left.
+        """
+        ranges, sizes, errors, spreads, _ = measures
+        found = []
+        for i, own in enumerate(ranges):
+            least = max(least_sizes[i], NEGLIGIBLE)
+            rounding = self._rounding * term_sizes[i]
+            size = self._tolerance * max(sizes[i], least) + rounding * self._root_cells
+            excused = self._jumps and own.spread > _RIPPLE * own.peak
+            spread = self._tolerance * (_SPREAD_WITH_JUMPS if excused else _SPREAD)
+            spread = spread * max(own.spread, least) + rounding + self._rounding * own.peak
+            ratios = errors[i] / size, spreads[i] / spread
+            if i in self._landscape.case.steady:  # it is solved for, and not stepped
+                ratios = 0.0, 0.0
+            found.append(SpeciesError(*(r if math.isfinite(r) else math.inf for r in ratios)))
+        return found
+
+    def apart_from_newcomers(self, errors: list[SpeciesError], before: Sequence[Range]) -> float:
+        """The worst error, but for species that were absent before, or spreads that were.
+
+        What grows from nothing has a relative error near 1 at any step size.
+        """
+        worst = 0.0
+        for error, own in zip(errors, before, strict=True):
+            worst = max(worst, error.of_size if own.peak else 0.0)
+            worst = max(worst, error.of_spread if own.spread > self._rounding * own.peak else 0.0)
+        return worst

@@ -1,0 +1,170 @@
+"""How fast a small thing can grow or die away in any cell, from the reactions' Jacobian J.
+
+An error estimate cannot see a seed beside a large population, or a ripple on a large background.
+Their growth is bounded by the largest eigenvalue of the matrix M with J's diagonal and the
+magnitudes of its other entries. That holds for any diffusivities, covers oscillation, and does not
+depend on the species' units. The eigenvalue is under m exactly if Gaussian elimination on mI - M
+meets only positive pivots, which is a test that vectorises.
+
+For a fast reaction of three species that is at rest, such as a binding, that bound is far too high.
+So for schemes that are implicit in the reactions, only the rare species of such loops count as
+coupled, and `SampledModes` looks at the eigenvalues themselves.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sympy
+from sympy import Expr
+
+from parsim.array_types import Array
+from parsim.expressions import symbols as sym
+from parsim.fields.landscape import Landscape
+from parsim.kernels.largest import Definitions, Largest
+from parsim.model import jacobian
+
+# Below this share of its peak, a species is too rare for the error estimate to follow.
+_RARE = 1e-2
+# Where the Jacobian is singular at zero density, it is taken at no less than this share.
+_LIFT = 1e-3
+_LARGEST_ELIMINATION = 12
+
+
+class LinearRates(NamedTuple):
+    too_fast: bool  # something small changes faster than the rate that was asked about
+    stiffness: float  # an estimate of the largest magnitude of J's eigenvalues
+    sensitivities: list[float]  # by species, the largest Σ_j |J_ij·u_j|
+
+
+class _Formulas:
+    """The test as straight-line formulas. Its scalars follow the case's `first` parameters."""
+
+    def __init__(self, reactions: Sequence[Expr], singular: Sequence[int], first: int) -> None:
+        self._reactions, n = reactions, len(reactions)
+        self._limit, self._kept, self._coupled, *self._peaks = map(
+            sym.parameter, range(first, first + 3 + n)
+        )
+        self.definitions: list[tuple[Expr, Expr]] = []
+        lifted = {}
+        for j in singular:
+            u, least = sym.species(j), _LIFT * self._peaks[j]
+            lifted[u] = sym.Where(sym.Less(sym.Magnitude(u), least), least, u)
+        self._exact = exact = jacobian.of_expressions(tuple(reactions))
+
+        def finite(entry: Expr) -> Expr:
+            value = entry.xreplace({**{t: t for t in entry.atoms(sym.Nonlocal)}, **lifted})
+            return self._named(sym.finite(value))
+
+        self._local = {pair: finite(entry) for pair, entry in exact.local.items()}
+        self._bounds = {p: e if p[0] == p[1] else sym.Magnitude(e) for p, e in self._local.items()}
+        for pair, entry in exact.averaged.items():
+            self._bounds[pair] = self._bounds.get(pair, 0) + sym.Magnitude(finite(entry))
+        self._loops = jacobian.feedback_loops(n, self._bounds)
+
+    def _named(self, value: Expr) -> Expr:
+        self.definitions.append((sympy.Symbol(f"w{len(self.definitions)}"), value))
+        return self.definitions[-1][0]
+
+    def _pair_sum(self, i: int) -> Expr:
+        """Σ_j √|M_ij·M_ji|: what the loops of two add to species i's own rate."""
+        bounds = self._bounds
+        partners = [j for k, j in bounds if k == i != j and (j, i) in bounds]
+        return sympy.Add(
+            *(
+                sympy.sqrt(bounds[min(i, j), max(i, j)] * bounds[max(i, j), min(i, j)])
+                for j in partners
+            )
+        )
+
+    def _pivots(self, loop: list[int]) -> list[Expr]:
+        counts = {
+            i: self._named(
+                sym.LessEqual(sym.Magnitude(sym.species(i)), self._coupled * self._peaks[i])
+            )
+            for i in loop
+            if len(loop) > 2
+        }
+        bounds = {
+            (i, j): e if i == j else e * counts.get(i, 1) for (i, j), e in self._bounds.items()
+        }
+        if len(loop) > _LARGEST_ELIMINATION:
+            return [
+                self._limit - bounds.get((i, i), 0) - counts[i] * self._pair_sum(i) for i in loop
+            ]
+        matrix = {pair: -bounds[pair] for pair in itertools.product(loop, loop) if pair in bounds}
+        matrix |= {(i, i): self._limit - bounds.get((i, i), 0) for i in loop}
+        for place, k in enumerate(loop):
+            for i in (i for i in loop[place + 1 :] if (i, k) in matrix):
+                factor = self._named(matrix[i, k] / matrix[k, k])
+                for j in (j for j in loop[place + 1 :] if (k, j) in matrix):
+                    matrix[i, j] = self._named(matrix.get((i, j), 0) - factor * matrix[k, j])
+        return [matrix[k, k] for k in loop]
+
+    def _declines(self, i: int) -> Expr:
+        """1 where a rare species is falling fast, by its own death rate."""
+        u = sym.species(i)
+        return sympy.Mul(
+            sym.Less(0, u),
+            sym.Less(u, _RARE * self._peaks[i]),
+            sym.Less(u, self._kept * sym.earlier(i)),
+            sym.Less(self._reactions[i], -self._limit * u),
+            sym.Less(self._local[i, i], -self._limit),
+        )
+
+    def results(self) -> list[Expr]:
+        """In the order of `LinearRates`."""
+        failures, n = [], len(self._reactions)
+        for loop in self._loops:
+            failures += [sym.LessEqual(pivot, 0) for pivot in self._pivots(loop)]
+            for i in (i for i in loop if (i, i) in self._local):
+                # A decline matters only if the species might come back from it.
+                if len(loop) > 1 or not sym.is_constant(self._exact.local[i, i]):
+                    failures.append(self._declines(i))
+        rates = [
+            sym.Magnitude(self._bounds.get((i, i), sympy.S.Zero)) + self._pair_sum(i)
+            for i in range(n)
+        ]
+        sensitivities = [
+            sympy.Add(
+                *(sym.Magnitude(e * sym.species(j)) for (k, j), e in self._local.items() if k == i)
+            )
+            for i in range(n)
+        ]
+        return [sympy.Add(*failures), functools.reduce(sym.Larger, rates), *sensitivities]
+
+
+@functools.lru_cache(16)
+def _formulas(
+    reactions: tuple[Expr, ...], singular: tuple[int, ...], first: int
+) -> tuple[Definitions, list[Expr]]:
+    formulas = _Formulas(reactions, singular, first)
+    results = formulas.results()
+    return tuple(formulas.definitions), results
+
+
+class LinearRateTest:
+    def __init__(self, landscape: Landscape) -> None:
+        case, self._block = landscape.case, landscape.block
+        reactions = case.reactions
+        formulas = _formulas(
+            reactions, tuple(jacobian.singular_species(case)), len(case.parameters)
+        )
+        inputs, self._scalars = landscape.inputs, landscape.scalars(3 + len(reactions))
+        self._largest = Largest(*formulas, inputs, landscape.runs(landscape.live))
+
+    def __call__(
+        self,
+        t: float,
+        u: Array,
+        before: Array,
+        h: float,
+        peaks: Sequence[float],
+        limit: float,
+        implicit: bool,
+    ) -> LinearRates:
+        """At u, which a step of h reached from `before`. Nonlocal terms must be nearly current."""
+        self._scalars[:] = limit, 1 / (1 + limit * h), _RARE if implicit else 2.0, *peaks
+        failed, stiffness, *rest = self._block.largest(self._largest(u, before, t)).tolist()
+        return LinearRates(failed > 0, stiffness, rest)

@@ -1,0 +1,96 @@
+"""Spotting steps that must be retaken shorter, because implicit diffusion would ring.
+
+Crank-Nicolson, inside "imex", flips the shortest waves and hardly damps them, and no scheme above
+first order keeps densities positive at every step size.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from parsim.array_types import Array
+from parsim.expressions import symbols as sym
+from parsim.model.case import Case
+from parsim.parallel.block import Range
+from parsim.parallel.halo import Halo, Padding
+from parsim.regions import slabs
+from parsim.stepping.system import System
+
+# A density counts as non-negative down to this share of its peak.
+NON_NEGATIVE = 1e-10
+_UNDERSHOOT = 1e-12
+# A second difference above this share of the peak is a jump.
+_JUMP = 0.25
+
+
+def _shears_negative(case: Case, i: int) -> bool:
+    """True if a constant tensor is too oblique for its stencil to keep a density positive."""
+    entries = sum(case.tensor(i, i), []) if case.species[i].shear != 0 else []
+    if not entries or not all(map(sym.is_constant, entries)):
+        return False
+    spacing = np.array(case.domain.spacing)
+    weights = abs(np.reshape(list(map(case.value, entries)), (spacing.size, -1))) / spacing
+    return bool((weights.sum(axis=1) > 2 * weights.diagonal() * (1 + 1e-12)).any())
+
+
+class RingingGuard:
+    """Steps up to `shortest_step` are taken as they come."""
+
+    def __init__(self, system: System) -> None:
+        self._case = case = system.case
+        self._landscape = system.landscape
+        self._allowed = [max(_UNDERSHOOT, 10 * share) for share in system.error_shares]
+        self._system = system
+        guarded = case.method.positivity and not case.noisy
+        self._rings_above = case.scheme.rings_above if guarded else math.inf
+        self._clears = guarded and case.scheme.rings_only_a_little
+        # Cross-diffusion, strong shear and the wide stencil go negative of their own accord.
+        self._densities = [
+            case.method.laplacian_order == 2
+            and all(d == 0 for j, d in enumerate(s.diffusion) if j != i)
+            and not (s.balance or _shears_negative(case, i))
+            for i, s in enumerate(case.species)
+        ]
+
+    def shortest_step(self, stiffness: float) -> float:
+        return self._rings_above / stiffness if stiffness else math.inf
+
+    def cleared_depth(self, i: int, before: Range, after: Range) -> float:
+        """How far below zero a density's values are only what the scheme's rounding left.
+
+        Ahead of a front they would grow, as a negative population.
+        """
+        depth = NON_NEGATIVE * after.high
+        return depth if self._clears and before.low >= 0 and 0 < -after.low < depth else 0.0
+
+    def undershot(self, h: float, before: list[Range], after: list[Range]) -> bool:
+        """True if a step of h took a density that was not negative clearly below zero."""
+        # These schemes' stages are no mean of Euler steps, so transport may undershoot in them too.
+        current = 8 * self._system.courant.rate * self._clears
+        if h <= self.shortest_step(self._system.met_stiffness + current):
+            return False
+        species = zip(self._allowed, before, after, strict=True)
+        return any(
+            -old.low <= NON_NEGATIVE * old.high
+            and new.low < 1.5 * min(old.low, 0) - share * max(old.high, new.high)
+            for share, old, new in itertools.compress(species, self._densities)
+        )
+
+    def is_rough(self, state: Array, ranges: list[Range]) -> bool:
+        """True if a diffusing species has a jump, inside or at an absorbing wall."""
+        if self._rings_above == math.inf or self._clears:
+            return False
+        case, block = self._case, self._landscape.block
+        padding = Padding(block, 1)
+        padded, rough = np.zeros(padding.size), np.zeros(1)
+        for i in case.diffusing:
+            padding.load(state[i], padded)
+            Halo(padding, [case.species[i].walls.for_diffusion]).exchange([padded])
+            for rows, _ in slabs(block.region):
+                for axis in range(case.domain.ndim):
+                    below, here, above = (
+                        padding.shifted(padded, axis, by)[rows] for by in (-1, 0, 1)
+                    )
+                    rough += abs(below - 2 * here + above).max() > _JUMP * ranges[i].peak
+        return bool(block.largest(rough)[0])

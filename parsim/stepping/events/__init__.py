@@ -1,0 +1,1 @@
+"""What happens between steps: [[events]], and the recording of arrival times."""
