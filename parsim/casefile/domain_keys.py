@@ -6,7 +6,7 @@ from parsim import limits
 from parsim.casefile import frame, schema, wall_keys
 from parsim.casefile.namespace import Namespace
 from parsim.casefile.species_keys import read_habitat
-from parsim.casefile.wall_keys import Asked, Side
+from parsim.casefile.wall_keys import Side, WallCondition
 from parsim.expressions import symbols as sym
 from parsim.model.case import Domain
 from parsim.model.source import Source
@@ -58,7 +58,7 @@ def _axis(
 
 
 def read_domain(
-    raw: Source, names: Namespace, boundary: tuple[str, ...], walls: list[dict[Side, Asked]]
+    raw: Source, names: Namespace, boundary: tuple[str, ...], walls: list[dict[Side, WallCondition]]
 ) -> Domain:
     ndim = names.scope.ndim
     given = zip(_by_axis(raw, _SPACING, ndim), _by_axis(raw, _CELLS, ndim), strict=True)

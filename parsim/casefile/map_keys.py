@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from parsim.casefile import schema
-from parsim.expressions.piecewise import Table
+from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.expressions.scope import Scope
 from parsim.inputs import dates, place
 from parsim.inputs.columns import TableError
@@ -122,6 +122,6 @@ def _with_clock(raw: Source, names: KeyReader, spec: Map) -> Map:
             (*at, "period"),
             f"the slices span {np.ptp(times):g}, which is longer. Give it in the units of t.",
         )
-    knots = Table.through(times, times, stepped, period).knots
+    knots = PiecewiseLinear.through(times, times, stepped, period).knots
     slopes = (not stepped) / np.diff(knots)
-    return replace(spec, clock=Table(knots, 0 * slopes, slopes, bool(period)))
+    return replace(spec, clock=PiecewiseLinear(knots, 0 * slopes, slopes, bool(period)))

@@ -11,7 +11,7 @@ from parsim.model.source import Key
 
 
 def _species_keys(case: Case) -> Iterator[tuple[str, str]]:
-    case = case.unsteady
+    case = case.with_balances_as_rates
     for i, species in enumerate(case.species):
         at, holds = f"species.{species.name}", any(wall.level is not None for wall in species.walls)
         if not holds and case.source.get(("species", species.name, "boundary_value"), 0) != 0:

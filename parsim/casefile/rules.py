@@ -47,12 +47,12 @@ def check(case: Case) -> None:
                 )
 
 
-def _tables(case: Case) -> list[piecewise.Table]:
+def _tables(case: Case) -> list[piecewise.PiecewiseLinear]:
     return list(piecewise.used_in(term for _, term in (*case.starts(), *case.formulas())).values())
 
 
 def _check_walls(case: Case) -> None:
-    for species in case.unsteady.species:
+    for species in case.with_balances_as_rates.species:
         differs = species.walls.for_differences != case.domain.walls.for_differences
         mixed = any(species.walls.basis(axis) is None for axis in range(case.domain.ndim))
         spectral = case.method.spectral and (differs or mixed or not species.walls.homogeneous)
@@ -68,7 +68,7 @@ def _check_jumps_and_delays(case: Case) -> None:
         for delay in (case.value(each.args[1]) for each in term.atoms(sym.Past)):
             if not 0 <= delay < math.inf:
                 raise case.source.error(key, f"the delay is {delay:g}. Make it 0 or more.")
-            if dt and 0 < delay < dt * (1 - 1e-9) and case.flows:
+            if dt and 0 < delay < dt * (1 - 1e-9) and case.has_rates:
                 raise case.error(
                     "time.dt", f"this is longer than the delay {delay:g}. Use a smaller step."
                 )
@@ -88,7 +88,7 @@ def _check_jumps_and_delays(case: Case) -> None:
 
 
 def _check_balances(case: Case) -> None:
-    for i, species in enumerate(case.unsteady.species):
+    for i, species in enumerate(case.with_balances_as_rates.species):
         crossed = [j for j, entry in enumerate(species.diffusion) if entry != 0 and j != i]
         if crossed and {i, *crossed} & set(case.steady):
             raise case.error(
@@ -114,7 +114,7 @@ def _check_balances(case: Case) -> None:
 
 def _slopes_of_densities(expression: Expr) -> Iterator[Expr]:
     """The gradients of densities in an expression that no average smooths."""
-    if isinstance(expression, sym.Slope) and _has_bare_density(expression.args[0]):
+    if isinstance(expression, sym.Gradient) and _has_bare_density(expression.args[0]):
         yield expression
     elif not isinstance(expression, sym.Nonlocal):
         for part in expression.args:
@@ -122,7 +122,7 @@ def _slopes_of_densities(expression: Expr) -> Iterator[Expr]:
 
 
 def _has_bare_density(expression: Expr) -> bool:
-    if isinstance(expression, sym.Average | sym.AverageSlope | sym.Dispersal | sym.Integral):
+    if isinstance(expression, sym.Average | sym.AverageGradient | sym.Dispersal | sym.Integral):
         return False
     return isinstance(expression, sym.Density) or any(map(_has_bare_density, expression.args))
 
@@ -130,7 +130,7 @@ def _has_bare_density(expression: Expr) -> bool:
 def check_runnable(case: Case) -> None:
     """What is refused only for a run, since the folders of such cases must still open."""
     for key, term in case.terms():
-        if any(any(_slopes_of_densities(s.args[0])) for s in term.atoms(sym.Slope)):
+        if any(any(_slopes_of_densities(s.args[0])) for s in term.atoms(sym.Gradient)):
             raise case.source.error(
                 key,
                 "grad of a grad of a density cannot see the shortest waves, and would break up at "
@@ -222,7 +222,7 @@ def _check_neighbourhoods(case: Case) -> None:
         for dispersal in term.atoms(sym.Dispersal):
             if problem := tails.why_unusable(case, dispersal):
                 raise case.source.error(key, problem)
-        for convolution in term.atoms(sym.Average, sym.AverageSlope):
+        for convolution in term.atoms(sym.Average, sym.AverageGradient):
             radius = case.value(convolution.args[1])
             if not radius >= max(spacing) * (1 - 1e-12):
                 raise case.source.error(

@@ -9,7 +9,7 @@ import numpy as np
 
 from parsim.casefile import schema
 from parsim.errors import InputError, suggestion
-from parsim.expressions.piecewise import Table
+from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.expressions.syntax import canonical
 from parsim.inputs import columns, dates
 from parsim.inputs.columns import Columns, TableError
@@ -129,7 +129,7 @@ def read_series(
         raise raw.error(at, f"{path}: {error}") from None
     except InputError as error:
         raise raw.error(at, str(error)) from None
-    table = Table.through(rows[:, 0], rows[:, 1], stepped, period)
+    table = PiecewiseLinear.through(rows[:, 0], rows[:, 1], stepped, period)
     lines = int(rows[0, 2]), int(rows[-1, 2])
     notes = _missing_rows(name, rows) + _marked_rows(name, rows)
     return SeriesFile(name, path, table, lines, notes)

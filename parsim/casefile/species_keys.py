@@ -9,7 +9,7 @@ from sympy import Expr
 
 from parsim.casefile import schema
 from parsim.casefile.namespace import Namespace
-from parsim.casefile.wall_keys import Asked, Side, rules_of
+from parsim.casefile.wall_keys import Side, WallCondition, rules_of
 from parsim.casefile.wall_sources import wall_source
 from parsim.errors import suggestion
 from parsim.expressions import algebra
@@ -20,7 +20,7 @@ from parsim.model.source import Key, Source
 
 
 def read_species(
-    raw: Source, names: Namespace, domain: Domain, walls: list[dict[Side, Asked]]
+    raw: Source, names: Namespace, domain: Domain, walls: list[dict[Side, WallCondition]]
 ) -> tuple[Species, ...]:
     initial = _initial_values(raw, names)
     species = []
@@ -166,7 +166,7 @@ def read_habitat(raw: Source, names: Namespace) -> Expr | None:
     if raw.get(key) is None:
         return None
     condition = _at_start(raw, key, names.scalar(key))
-    if sym.varies_in_time(condition) or condition.has(sym.Point, sym.Integral):
+    if sym.varies_in_time(condition) or condition.has(sym.PointMass, sym.Integral):
         raise raw.error(key, "a habitat is fixed. Use coordinates, maps and parameters only.")
     return condition
 

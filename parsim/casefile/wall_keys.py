@@ -20,7 +20,7 @@ _NEARLY = {"left": "x_low", "right": "x_high", "bottom": "y_low", "top": "y_high
 Side = tuple[int, int] | None  # the axis, and 1 for its high end; None is the coast
 
 
-class Asked(NamedTuple):
+class WallCondition(NamedTuple):
     """A wall's rule, with the value or the flux that it leaves to a source, and their key."""
 
     wall: Wall
@@ -80,26 +80,26 @@ def boundary_words(raw: Source, ndim: int) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _asked(raw: Source, names: Namespace, key: Key, level: float) -> Asked:
+def _asked(raw: Source, names: Namespace, key: Key, level: float) -> WallCondition:
     word, nothing = _word(raw, key), sympy.S.Zero
     if word == "periodic":
         raise raw.error(key, "only a whole axis of domain.boundary can be periodic. Move it there.")
     if word in ("zero-flux", "outflow", "absorbing"):
         walls = {"zero-flux": Wall(), "outflow": Wall("outflow"), "absorbing": Wall.value(level)}
-        return Asked(walls[word], nothing, key)
+        return WallCondition(walls[word], nothing, key)
     formula = sym.without_old(names.scalar(key := (*key, word)))
-    if formula.has(sym.Draw, sym.Point):
+    if formula.has(sym.Draw, sym.PointMass):
         raise raw.error(key, "a wall takes no draws and no point. Use a formula or a map.")
     if word == "flux":
-        return Asked(Wall() if formula == 0 else Wall("flux"), formula, key)
+        return WallCondition(Wall() if formula == 0 else Wall("flux"), formula, key)
     if sym.is_constant(formula):
-        return Asked(Wall.value(names.constant(key)), nothing, key)
-    return Asked(Wall("value", ODD), formula, key)
+        return WallCondition(Wall.value(names.constant(key)), nothing, key)
+    return WallCondition(Wall("value", ODD), formula, key)
 
 
 def read_walls(
     raw: Source, names: Namespace, name: str, boundary: tuple[str, ...]
-) -> dict[Side, Asked]:
+) -> dict[Side, WallCondition]:
     own, held = ("species", name, "walls"), ("species", name, "boundary_value")
     _check_sides(raw, own, len(boundary))
     level, found = names.constant(held, raw.get(held, 0)), {}
@@ -113,12 +113,14 @@ def read_walls(
     return found
 
 
-def rules_of(asked: Mapping[Side, Asked], ndim: int) -> Walls:
+def rules_of(asked: Mapping[Side, WallCondition], ndim: int) -> Walls:
     sides = (tuple(asked[a, h].wall for h in (0, 1) if (a, h) in asked) for a in range(ndim))
     return Walls(tuple(sides), asked[None].wall)
 
 
-def shared_walls(raw: Source, everyone: list[dict[Side, Asked]], ndim: int, nodes: bool) -> Walls:
+def shared_walls(
+    raw: Source, everyone: list[dict[Side, WallCondition]], ndim: int, nodes: bool
+) -> Walls:
     """For what belongs to no species: a side is shut, or holds values, only if it does for all."""
     shared = {}
     for side in everyone[0]:

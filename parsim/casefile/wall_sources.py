@@ -10,7 +10,7 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr
 
-from parsim.casefile.wall_keys import Asked, Side
+from parsim.casefile.wall_keys import Side, WallCondition
 from parsim.expressions import symbols as sym
 from parsim.model.case import Species
 
@@ -42,7 +42,9 @@ def _positive(a: Expr) -> Expr:
     return max(a, sympy.S.Zero) if a.is_Number else sym.Larger(a, 0)
 
 
-def _changes(everyone: Sequence[Species], asked: Sequence[Asked], face: _Face) -> dict[Expr, Expr]:
+def _changes(
+    everyone: Sequence[Species], asked: Sequence[WallCondition], face: _Face
+) -> dict[Expr, Expr]:
     """By density, its value on the wall less that in the cell, from one step of Newton's method.
 
     On the wall, flux = inward·u + 2D·(that change)/spacing. Without this a flux that depends on
@@ -57,19 +59,23 @@ def _changes(everyone: Sequence[Species], asked: Sequence[Asked], face: _Face) -
         if wall.level is not None:
             changes[u] = formula + wall.level - u
             continue
-        resistance = _positive(inward) + _positive(-sym.finite(sym.local_derivative(formula, u)))
+        resistance = _positive(inward) + _positive(
+            -sym.finite_or_zero(sym.local_derivative(formula, u))
+        )
         change = sym.Ratio(formula - inward * u, 2 * diffusivity * face.share + resistance)
         changes[u] = sym.Where(diffusivity, change, 0)
     return changes
 
 
 def _flux(formula: Expr, changes: Mapping[Expr, Expr]) -> Expr:
-    slopes = {u: sym.finite(sym.local_derivative(formula, u)) for u in changes if formula.has(u)}
+    slopes = {
+        u: sym.finite_or_zero(sym.local_derivative(formula, u)) for u in changes if formula.has(u)
+    }
     return formula + sympy.Add(*(slope * changes[u] for u, slope in slopes.items()))
 
 
 def _from_values(
-    i: int, species: Species, asked: Sequence[Asked], face: _Face, is_coast: bool
+    i: int, species: Species, asked: Sequence[WallCondition], face: _Face, is_coast: bool
 ) -> Expr:
     """What diffuses in from values that vary. For those the ghost rule holds 0."""
     varying = [j for j, each in enumerate(asked) if each.wall.kind == "value" and each.formula != 0]
@@ -90,7 +96,7 @@ def _from_values(
 
 
 def _through(
-    i: int, everyone: Sequence[Species], asked: Sequence[Asked], face: _Face, is_coast: bool
+    i: int, everyone: Sequence[Species], asked: Sequence[WallCondition], face: _Face, is_coast: bool
 ) -> Expr:
     species, (wall, formula, _) = everyone[i], asked[i]
     total, inward = _from_values(i, species, asked, face, is_coast), face.inward(species)
@@ -105,7 +111,7 @@ def _through(
 def wall_source(
     i: int,
     everyone: Sequence[Species],
-    walls: Sequence[Mapping[Side, Asked]],
+    walls: Sequence[Mapping[Side, WallCondition]],
     nodes: bool,
     ndim: int,
 ) -> Expr:

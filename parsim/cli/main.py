@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             elif arguments.parallel:
                 return arguments.action(arguments) or 0
             elif speaks:
-                with launcher.apart():
+                with launcher.with_own_nonlocal_fields():
                     return arguments.action(arguments) or 0
         return 0
     except launcher.LaunchError as error:

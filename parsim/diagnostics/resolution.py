@@ -26,7 +26,9 @@ def _evaluated(expressions: Sequence[Expr], cells: Cells) -> Array:
     """By [cell, expression]. Nonlocal terms that `cells` lacks are taken as on a flat field."""
     shape = np.shape(cells[sym.species(0)])
     flat = [
-        each if all(map(cells.__contains__, each.atoms(sym.Nonlocal))) else sym.flat(each)
+        each
+        if all(map(cells.__contains__, each.atoms(sym.Nonlocal)))
+        else sym.on_uniform_state(each)
         for each in expressions
     ]
     values = Program(flat, list(cells))(*cells.values())

@@ -17,7 +17,7 @@ from parsim.schedule import SAME_TIME
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PiecewiseLinear:
     """Piece k is values[k] + slopes[k]·(t - knots[k]), up to knots[k + 1].
 
     A `periodic` table repeats after its last knot. In any other, the end pieces go on.
@@ -29,7 +29,9 @@ class Table:
     periodic: bool
 
     @classmethod
-    def through(cls, times: Array, values: Array, stepped: bool, period: float | None) -> "Table":
+    def through(
+        cls, times: Array, values: Array, stepped: bool, period: float | None
+    ) -> "PiecewiseLinear":
         if period and times[-1] - times[0] < period * (1 - 1e-9):
             times, values = np.append(times, times[0] + period), np.append(values, values[0])
         elif stepped and not period:  # the last row lasts as long as the one before it
@@ -46,7 +48,7 @@ class Table:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Table) and self.digest == other.digest
+        return isinstance(other, PiecewiseLinear) and self.digest == other.digest
 
     def _number(self, t: Any) -> Any:
         """Of the piece that holds t. Each period counts on from the one before."""
@@ -111,13 +113,13 @@ class Table:
 
 
 @functools.lru_cache(256)
-def function(table: Table, slot: int, is_slope: bool = False) -> type:
+def function(table: PiecewiseLinear, slot: int, is_slope: bool = False) -> type:
     """The SymPy function that stands for a table."""
 
     def fdiff(self: Expr, argindex: int = 1) -> Expr:
         if not table.slopes.any():
             return S.Zero
-        slopes = Table(table.knots, table.slopes, 0 * table.slopes, table.periodic)
+        slopes = PiecewiseLinear(table.knots, table.slopes, 0 * table.slopes, table.periodic)
         return function(slopes, slot, True)(*self.args)
 
     bases = (sym.Series,) if table.slopes.any() else (sym.Series, sym.Stepwise)
@@ -125,7 +127,7 @@ def function(table: Table, slot: int, is_slope: bool = False) -> type:
     return type(f"Series{slot}{'slope' * is_slope}_{table.digest}", bases, members)
 
 
-def used_in(expressions: Iterable[Expr]) -> dict[int, Table]:
+def used_in(expressions: Iterable[Expr]) -> dict[int, PiecewiseLinear]:
     """By slot."""
     terms = (term for each in expressions for term in each.atoms(sym.Series))
     return {term.slot: term.table for term in terms if not term.is_slope}

@@ -248,12 +248,12 @@ class Scope:
 
     def _toward(self, field: Value, radius: Value, weighting: int = 0) -> Value:
         arguments = scalar(field), _fixed(radius, "a radius"), weighting
-        slopes = [sym.AverageSlope(*arguments, axis) for axis in range(self.ndim)]
+        slopes = [sym.AverageGradient(*arguments, axis) for axis in range(self.ndim)]
         length = sympy.sqrt(1 + sum(slope**2 for slope in slopes))
         return tuple(slope / length for slope in slopes)
 
     def _point(self, *place: Value) -> Value:
-        return sym.Point(*(_fixed(coordinate, "a point's place") for coordinate in place))
+        return sym.PointMass(*(_fixed(coordinate, "a point's place") for coordinate in place))
 
     def _lonlat_point(self, *place: Value) -> Value:
         if self.project is None:
@@ -262,7 +262,7 @@ class Scope:
         return self._point(*map(number, self.project(*angles)), *place[2:])
 
     def _grad(self, field: Value) -> Value:
-        return tuple(sym.Slope(scalar(field), axis) for axis in range(self.ndim))
+        return tuple(sym.Gradient(scalar(field), axis) for axis in range(self.ndim))
 
 
 def _past(field: Value, delay: Value) -> Value:

@@ -83,13 +83,13 @@ def maps(expressions: Iterable[Expr]) -> list[Expr]:
 
 
 def points(expressions: Iterable[Expr]) -> list[Expr]:
-    return sorted({point for each in expressions for point in each.atoms(Point)}, key=str)
+    return sorted({point for each in expressions for point in each.atoms(PointMass)}, key=str)
 
 
 def is_constant(expression: Expr) -> bool:
     """True if the value is fixed by the parameters alone."""
     only_parameters = all(isinstance(symbol, Parameter) for symbol in expression.free_symbols)
-    return only_parameters and not expression.has(Draw, Nonlocal, Point)
+    return only_parameters and not expression.has(Draw, Nonlocal, PointMass)
 
 
 def is_uniform(expression: Expr) -> bool:
@@ -214,19 +214,19 @@ class Draw(Function):
     """A random field. Arguments: 0 for uniform or 1 for normal, stream, patch width or 0."""
 
 
-class Point(Function):
+class PointMass(Function):
     """A unit mass at the place that the arguments give, one for each axis."""
 
 
-class WallShare(Point):
+class WallShare(PointMass):
     """One wall's area over the volume of the cell beside it. Arguments: axis, 1 for high."""
 
 
-class CoastShare(Point):
+class CoastShare(PointMass):
     """The same for the faces of the coast that look that way."""
 
 
-class CoastLength(Point):
+class CoastLength(PointMass):
     """The same for the whole coast, by its true length and not that of its staircase."""
 
 
@@ -307,11 +307,11 @@ class Probe(Integral):
     """w at one place. Arguments: w, then a coordinate for each axis."""
 
 
-class AverageSlope(Nonlocal):
+class AverageGradient(Nonlocal):
     """One component of ∇(w∗η). Arguments: w, radius, weighting number, axis."""
 
 
-class Slope(Nonlocal):
+class Gradient(Nonlocal):
     """One component of ∇w. Arguments: w, axis."""
 
 
@@ -320,7 +320,7 @@ def without_old(expression: Expr) -> Expr:
     return expression.replace(Old, lambda argument: argument)
 
 
-def finite(expression: Expr) -> Expr:
+def finite_or_zero(expression: Expr) -> Expr:
     """0 where a derivative is infinite or undefined, as that of sqrt(u) is at 0."""
     return (
         expression
@@ -329,7 +329,7 @@ def finite(expression: Expr) -> Expr:
     )
 
 
-def flat(expression: Expr) -> Expr:
+def on_uniform_state(expression: Expr) -> Expr:
     """An expression's value where every field is uniform and at rest."""
     return without_old(expression).replace(
         lambda part: isinstance(part, Nonlocal), lambda part: part.on_uniform * part.args[0]

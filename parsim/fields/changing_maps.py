@@ -12,7 +12,7 @@ from parsim.fields.map_reader import MapReader
 from parsim.fields.sampler import Sampler, where_inside
 from parsim.model.case import Case
 from parsim.parallel.block import Block
-from parsim.parallel.collective import together
+from parsim.parallel.collective import failing_together
 from parsim.regions import slabs
 
 _VALUES_CHECKED = 1 << 27
@@ -45,7 +45,7 @@ class ChangingMaps:
 
     def _read(self, index: int, number: int, out: Array) -> None:
         case, block = self._case, self._block
-        with together(block.comm), ExitStack() as open_files:
+        with failing_together(block.comm), ExitStack() as open_files:
             reader = MapReader(case, index, open_files, number)
             for rows, piece in slabs(block.region):
                 inside = np.ones(out[rows].shape, bool)

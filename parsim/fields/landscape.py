@@ -21,8 +21,8 @@ from parsim.fields.sampler import Sampler, empty_habitat
 from parsim.kernels.arrays import summarise
 from parsim.kernels.pointwise import Indices, Inputs, series_places
 from parsim.model.case import Case
-from parsim.parallel.block import Block, Range
-from parsim.parallel.collective import together
+from parsim.parallel.block import Block, Extremes
+from parsim.parallel.collective import failing_together
 from parsim.parallel.needs import Fields, Needs
 from parsim.regions import slabs
 from parsim.schedule import SAME_TIME
@@ -62,7 +62,7 @@ class Landscape:
                 self._pieces[slot] = piece[-1], end
                 self._changing_maps.set_time(t)
 
-    def apart(self, case: Case | None = None) -> "Landscape":
+    def with_own_nonlocal_fields(self, case: Case | None = None) -> "Landscape":
         """The same, for nonlocal terms that are kept up to date apart from the equations'."""
         other = copy.copy(self)
         fixed = {k: f for k, f in self.inputs.fields.items() if not isinstance(k, sym.Nonlocal)}
@@ -82,7 +82,7 @@ class Landscape:
         domain = case.domain
         arrays = block.allocate(self.needs(case)["maps and masks"])
         fields = dict(zip(self._keys(case), arrays, strict=True))
-        with together(block.comm), ExitStack() as open_files:
+        with failing_together(block.comm), ExitStack() as open_files:
             sampler = Sampler(case, open_files)
             self.notes, found = sampler.notes(), []
             for rows, piece in slabs(block.region):
@@ -94,7 +94,7 @@ class Landscape:
                 for target, values in zip(start, sample.start, strict=True):
                     target.reshape(block.shape)[rows] = values
         self.inside, self.live = fields.get(INSIDE), fields.get(LIVE)
-        inhabited, *occupied = block.largest(np.any(found, axis=0).astype(float))
+        inhabited, *occupied = block.global_max(np.any(found, axis=0).astype(float))
         if not inhabited:
             raise empty_habitat(case)
         self.notes += missed_cells(case, sampler.conditions, occupied)
@@ -174,12 +174,12 @@ class Landscape:
             mass.flat[index] /= factor
         return mass.reshape(-1)
 
-    def ranges_inside(self, u: Array) -> list[Range]:
+    def ranges_inside(self, u: Array) -> list[Extremes]:
         found = summarise(u, self.spans, squares=False)
-        return [Range(-dip, top) for dip, top, _ in self.block.summaries(found).tolist()]
+        return [Extremes(-dip, top) for dip, top, _ in self.block.summaries(found).tolist()]
 
     def integrals(self, u: Array | list[Array]) -> Array:
         domain = self.case.domain
         mass = self.mass() if domain.nodes else None
         sums = np.array([(field if mass is None else field * mass).sum() for field in u])
-        return self.block.total(sums) * math.prod(domain.spacing)
+        return self.block.global_sum(sums) * math.prod(domain.spacing)

@@ -76,7 +76,7 @@ class Sampler:
                         f"the probe at {', '.join(f'{x:g}' for x in place)} is outside the domain "
                         "or the habitat. Move it inside.",
                     )
-            for point in (each for each in sym.points([term]) if type(each) is sym.Point):
+            for point in (each for each in sym.points([term]) if type(each) is sym.PointMass):
                 place = list(map(case.value, point.args))
                 self._points[point] = point_mass.densities(case.domain, place, self._is_live)
                 if not self._points[point]:
@@ -189,7 +189,7 @@ class Sampler:
                     f"this is not a number at the start, at {first(fault)}. Guard the formula "
                     "with max(..., 0) or ratio(...).",
                 )
-        _check_diffusion(case.unsteady, lambda entry: field(entry)[inside])
+        _check_diffusion(case.with_balances_as_rates, lambda entry: field(entry)[inside])
         kept = {symbol: maps[symbol] for symbol in self._in_equations}
         kept |= {point: np.broadcast_to(values[point], shape) for point in self._in_terms}
         met = [bool(field(condition)[live].any()) for _, condition in self.conditions]

@@ -15,7 +15,7 @@ from parsim.array_types import Array
 from parsim.errors import InputError
 from parsim.expressions import symbols as sym
 from parsim.expressions.evaluate import evaluate
-from parsim.expressions.piecewise import Table
+from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.expressions.scope import TAILS
 from parsim.inputs.dates import Calendar
 from parsim.inputs.files import content_name
@@ -207,7 +207,7 @@ class Map(MapFile):
     time. It has one piece for each slice.
     """
 
-    clock: Table | None = None
+    clock: PiecewiseLinear | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -332,12 +332,12 @@ class Case:
         return replace(self, species=species, time=time)
 
     @cached_property
-    def unsteady(self) -> "Case":
+    def with_balances_as_rates(self) -> "Case":
         """The case in which the steady species' terms are their rates."""
         return replace(self, species=tuple(each.balance or each for each in self.species))
 
     @cached_property
-    def flows(self) -> bool:
+    def has_rates(self) -> bool:
         """False if nothing changes between events."""
         return not self.events or any(term != 0 for _, term in self.terms())
 
@@ -379,10 +379,10 @@ class Case:
         return tuple(sym.without_old(s.reaction) + s.shear + s.wall_source for s in self.species)
 
     @cached_property
-    def amplifiers(self) -> tuple[Expr, ...]:
+    def amplifying_terms(self) -> tuple[Expr, ...]:
         """What could make a rounding error grow: the reactions, and what events set."""
         changes = (new for event in self.events for new in event.changes.values())
-        return (*(species.reaction for species in self.unsteady.species), *changes)
+        return (*(species.reaction for species in self.with_balances_as_rates.species), *changes)
 
     @cached_property
     def noisy(self) -> tuple[int, ...]:

@@ -33,7 +33,7 @@ def _densities(expression: Expr) -> list[Expr]:
     return list(map(sym.species, sym.indices([expression], sym.Density)))
 
 
-class Jacobian(NamedTuple):
+class ReactionJacobian(NamedTuple):
     """`local` is ∂f_i/∂u_j. `averaged` is what a change over a whole neighbourhood adds to it."""
 
     local: Entries
@@ -41,7 +41,7 @@ class Jacobian(NamedTuple):
 
 
 @functools.lru_cache(16)
-def of_expressions(reactions: tuple[Expr, ...]) -> Jacobian:
+def of_expressions(reactions: tuple[Expr, ...]) -> ReactionJacobian:
     local: dict[tuple[int, int], Expr] = {}
     averaged: dict[tuple[int, int], Expr] = {}
     for i, reaction in enumerate(reactions):
@@ -53,10 +53,12 @@ def of_expressions(reactions: tuple[Expr, ...]) -> Jacobian:
             for u in _densities(operand := average.args[0]):
                 term = gain.xreplace({stand_in: average}) * derivative(operand, u)
                 averaged[i, u.index] = averaged.get((i, u.index), 0) + term
-    return Jacobian(*({k: e for k, e in each.items() if e != 0} for each in (local, averaged)))
+    return ReactionJacobian(
+        *({k: e for k, e in each.items() if e != 0} for each in (local, averaged))
+    )
 
 
-def of_reactions(case: Case) -> Jacobian:
+def of_reactions(case: Case) -> ReactionJacobian:
     return of_expressions(case.reactions)
 
 
@@ -80,7 +82,7 @@ def feedback_loops(count: int, pairs: Iterable[tuple[int, int]]) -> list[list[in
 def dependencies(case: Case) -> set[tuple[int, int]]:
     """The pairs (i, j) for which any term of species i contains species j."""
     found = set()
-    for i, species in enumerate(case.unsteady.species):
+    for i, species in enumerate(case.with_balances_as_rates.species):
         found |= {(i, j) for j in sym.indices((term for _, term in species.terms()), sym.Density)}
         found |= {(i, j) for j, entry in enumerate(species.diffusion) if entry != 0 and j != i}
     return found
@@ -100,7 +102,9 @@ def singular_species(case: Case) -> list[int]:
     vanishing = np.vstack([np.eye(n), np.ones(n)]).T  # by [species, probe]
     values: dict[Expr, float | Array] = {}
     for entry in entries:
-        values |= dict.fromkeys(entry.free_symbols | entry.atoms(sym.Nonlocal, sym.Point), 0.618)
+        values |= dict.fromkeys(
+            entry.free_symbols | entry.atoms(sym.Nonlocal, sym.PointMass), 0.618
+        )
     values |= case.parameter_values
     values |= {sym.species(j): 0.7 * np.power.outer([1e-30, 1e-60], vanishing[j]) for j in range(n)}
     singular = set()

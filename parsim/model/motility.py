@@ -18,7 +18,7 @@ def _descents(component: Expr) -> dict[Expr, Expr]:
     """The terms of a velocity that are a uniform multiple of -∇w, each with that of w."""
     found = {}
     for term in sympy.Add.make_args(component):
-        for slope in term.atoms(sym.Slope):
+        for slope in term.atoms(sym.Gradient):
             if sym.is_uniform(factor := term / slope):
                 found[term] = -factor * slope.args[0]
     return found
@@ -46,4 +46,6 @@ def from_recipe(diffusion: Expr, velocity: tuple[Expr, ...]) -> tuple[Expr, ...]
 
 
 def _axes(term: Expr) -> set[int]:
-    return {int(part.args[1]) for part in sympy.Mul.make_args(term) if isinstance(part, sym.Slope)}
+    return {
+        int(part.args[1]) for part in sympy.Mul.make_args(term) if isinstance(part, sym.Gradient)
+    }

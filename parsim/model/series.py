@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from parsim.expressions.piecewise import Table
+from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.model.source import Source
 
 
@@ -12,7 +12,7 @@ class SeriesFile(NamedTuple):
 
     name: str
     path: Path
-    table: Table
+    table: PiecewiseLinear
     lines: tuple[int, int]
     notes: tuple[str, ...]
 

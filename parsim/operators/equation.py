@@ -17,7 +17,7 @@ from parsim.operators.advection.transport import AT_REST, Courant, Transport
 from parsim.operators.diffusion.coefficients import Diffusion
 from parsim.operators.diffusion.spectral import SpectralDiffusion
 from parsim.operators.diffusion.stencil import Stencil
-from parsim.operators.nonlocal_terms.neighbourhood import Neighbourhoods
+from parsim.operators.nonlocal_terms.nonlocal_fields import NonlocalFields
 from parsim.operators.thresholds import MOVEMENT, blended, thresholds
 from parsim.parallel.needs import Fields, Needs
 
@@ -47,7 +47,7 @@ class Equation:
     @staticmethod
     def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
         """For `explicit_rate`."""
-        yield from Neighbourhoods.needs(case, split, case.expressions)
+        yield from NonlocalFields.needs(case, split, case.expressions)
         if any(species.velocity for species in case.species):
             yield from Transport.needs(case, split)
         if case.time.dt is None and thresholds(case.reactions):
@@ -70,7 +70,7 @@ class Equation:
     def __init__(self, landscape: Landscape, start: Array) -> None:
         self.landscape, self.case = landscape, landscape.case
         species = self.case.species
-        self.neighbourhoods = Neighbourhoods(landscape, start, self.case.expressions)
+        self.nonlocal_fields = NonlocalFields(landscape, start, self.case.expressions)
         self.reactions = self.masked(self.case.reactions)
         self.has_thresholds = bool(thresholds(self.reactions))
         self._transport = Transport(landscape) if any(each.velocity for each in species) else None
@@ -128,7 +128,7 @@ class Equation:
                 self._diffuse(self._diffusion_alone, t, u, movement)
             out += movement
         else:
-            self.neighbourhoods.update(t, u)
+            self.nonlocal_fields.update(t, u)
             self._diffuse(self._reaction_and_diffusion, t, u, out)
         # Last, so that the limiter allows for the rest.
         return self._force_and_carry(t, u, out, step)
@@ -143,7 +143,7 @@ class Equation:
 
         So each cell depends on a stencil alone. This is for differences about a state.
         """
-        self.neighbourhoods.update(t, u, near_only=True)
+        self.nonlocal_fields.update(t, u, near_only=True)
         self._diffuse(self._reaction_and_diffusion, t, u, out)
         if self._transport:
             self._transport.add_to(out, t, u, {}, same_speeds=True)
@@ -163,7 +163,7 @@ class Equation:
     def _react(
         self, t: float, u: Array, out: Array, step: StepTerms, reaction: Pointwise | None
     ) -> None:
-        self.neighbourhoods.update(t, u)
+        self.nonlocal_fields.update(t, u)
         if self.has_thresholds and step.settling:
             reaction, movement, scalars = self._blended
             scalars[0] = step.settling

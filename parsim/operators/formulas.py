@@ -11,7 +11,7 @@ from parsim.expressions.evaluate import Program
 from parsim.fields.landscape import Landscape
 from parsim.kernels.pointwise import Pointwise
 from parsim.model.case import Case
-from parsim.operators.nonlocal_terms.neighbourhood import Neighbourhoods
+from parsim.operators.nonlocal_terms.nonlocal_fields import NonlocalFields
 from parsim.parallel.needs import Needs
 
 
@@ -20,11 +20,11 @@ class Formulas:
 
     @staticmethod
     def needs(case: Case, split: tuple[int, ...], expressions: Sequence[Expr]) -> Iterator[Needs]:
-        return Neighbourhoods.needs(case, split, expressions)
+        return NonlocalFields.needs(case, split, expressions)
 
     def __init__(self, landscape: Landscape, start: Array, expressions: Sequence[Expr]) -> None:
         self.landscape, self._expressions = landscape, list(expressions)
-        self.neighbourhoods = Neighbourhoods(landscape, start, expressions)
+        self.nonlocal_fields = NonlocalFields(landscape, start, expressions)
 
     @cached_property
     def _kernel(self) -> Pointwise:
@@ -40,7 +40,7 @@ class Formulas:
         return program, list(known.values()), [self.landscape.inputs.fields[k] for k in integrals]
 
     def fields(self, t: float, u: Array, out: Sequence[Array] | Array) -> None:
-        self.neighbourhoods.update(t, u)
+        self.nonlocal_fields.update(t, u)
         self._kernel(u, t, out)
 
     def stand_at(self, t: float, after_events: bool) -> None:
@@ -52,6 +52,6 @@ class Formulas:
     def numbers(self, t: float, u: Array, after_events: bool = False) -> list[float]:
         """Between steps, for expressions that are each one number."""
         self.stand_at(t, after_events)
-        self.neighbourhoods.update(t, u)
+        self.nonlocal_fields.update(t, u)
         program, parameters, integrals = self._program
         return list(map(float, program(t, *parameters, *(each[0] for each in integrals))))

@@ -34,7 +34,7 @@ class SampledModes:
         cells = np.ravel_multi_index(tuple(local.T), block.shape, mode="clip")
         if landscape.live is not None:
             is_own &= landscape.live[cells] != 0
-        taken = np.flatnonzero(block.largest(1.0 * is_own))[:_SAMPLES]
+        taken = np.flatnonzero(block.global_max(1.0 * is_own))[:_SAMPLES]
         self._cells = cells[taken[is_own[taken]]]
 
     def fastest(self, entries: Array) -> float:

@@ -31,7 +31,7 @@ class Noise:
         self._forcing = block.allocate(self.needs(case)["forcing"])
         self._kernel = Pointwise(amplitudes, landscape.inputs)
         is_nonlocal = any(g.has(sym.Nonlocal, sym.Series) for g in amplitudes)
-        self._neighbourhoods = equation.neighbourhoods if is_nonlocal else None
+        self._neighbourhoods = equation.nonlocal_fields if is_nonlocal else None
         # White noise averaged over a cell has the variance dt/volume.
         mass = landscape.mass() if case.domain.nodes else np.ones(1)
         self._per_cell = (math.prod(case.domain.spacing) * mass) ** -0.5

@@ -23,7 +23,7 @@ from parsim.regions import shape_of
 _SHIFT_TAG = 100  # above those of halos
 
 
-class Range(NamedTuple):
+class Extremes(NamedTuple):
     """A field's least and greatest value. If it holds NaN, one of them is infinite."""
 
     low: float
@@ -53,10 +53,10 @@ class Block:
         self.position = tuple(map(int, np.unravel_index(comm.rank, self.split)))
         self._scratch: dict[Hashable, Array] = {}
         self._lined_up: dict[tuple[int, int], list[int]] = {}
-        self.wire = comm  # for messages, which must not meet those of the calling program
+        self.private_comm = comm  # for messages, which must not meet those of the calling program
         if comm.size > 1:
-            self.wire = comm.Dup()
-            cleanup.callback(self.wire.Free)
+            self.private_comm = comm.Dup()
+            cleanup.callback(self.private_comm.Free)
 
     @functools.cached_property
     def pencils(self) -> Pencils:
@@ -84,11 +84,11 @@ class Block:
                 self.comm.Allreduce(mpi.IN_PLACE, [values, triple], merge)
         return values
 
-    def largest(self, values: Array) -> Array:
+    def global_max(self, values: Array) -> Array:
         """The maximum over ranks, in place."""
         return self._reduced(values, mpi.MAX)
 
-    def total(self, values: Array) -> Array:
+    def global_sum(self, values: Array) -> Array:
         """The sum over ranks, in place."""
         return self._reduced(values, mpi.SUM)
 
@@ -128,9 +128,9 @@ class Block:
         with self.timer("halo"):
             for by, outgoing, incoming in moves:
                 for rank in self._in_line(axis, -by):
-                    requests.append(self.wire.Irecv(incoming, rank, _SHIFT_TAG + (by > 0)))
+                    requests.append(self.private_comm.Irecv(incoming, rank, _SHIFT_TAG + (by > 0)))
                 for rank in self._in_line(axis, by):
-                    requests.append(self.wire.Isend(outgoing, rank, _SHIFT_TAG + (by > 0)))
+                    requests.append(self.private_comm.Isend(outgoing, rank, _SHIFT_TAG + (by > 0)))
                     self.traffic.note(1, outgoing.nbytes)
             mpi.Request.Waitall(requests)
 

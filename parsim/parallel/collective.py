@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def failing_together(comm: Comm) -> Iterator[None]:
     """If any rank raises a ParsimError in the block, all do. The block must not communicate."""
     failure = None
     try:
@@ -26,7 +26,7 @@ def together(comm: Comm) -> Iterator[None]:
 def on_root(comm: Comm, action: Callable[[], Result]) -> Result:
     """Runs `action` on rank 0, and gives every rank its result or its error."""
     result = None
-    with together(comm):
+    with failing_together(comm):
         if comm.rank == 0:
             result = action()
     return comm.bcast(result)

@@ -48,10 +48,12 @@ class Messages:
         for rank, axis, side, outgoing, incoming in links:
             if incoming.size:
                 tag = 2 * axis + (side < 0)
-                self._requests.append(block.wire.Recv_init(into[: incoming.size], rank, tag))
+                self._requests.append(
+                    block.private_comm.Recv_init(into[: incoming.size], rank, tag)
+                )
             if outgoing.size:
                 tag, self._sends = 2 * axis + (side > 0), self._sends + 1
-                self._requests.append(block.wire.Send_init(out[: outgoing.size], rank, tag))
+                self._requests.append(block.private_comm.Send_init(out[: outgoing.size], rank, tag))
             out, into = out[outgoing.size :], into[incoming.size :]
         for request in self._requests:
             block.cleanup.callback(request.Free)

@@ -30,10 +30,10 @@ def final_state(case: Case) -> tuple[Array, int, float]:
     from mpi4py import MPI
 
     with ExitStack() as cleanup:
-        course = set_up(case, MPI.COMM_SELF, cleanup)
+        trajectory = set_up(case, MPI.COMM_SELF, cleanup)
         began = time.perf_counter()
-        course.finish()
-        seconds, integrator = time.perf_counter() - began, course.integrator
+        trajectory.finish()
+        seconds, integrator = time.perf_counter() - began, trajectory.integrator
         return integrator.u.reshape(-1, *case.domain.shape), integrator.steps, seconds
 
 

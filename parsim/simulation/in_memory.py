@@ -34,10 +34,10 @@ def simulate(
         here = ranks.ranks_on_this_node(own)
         on_root(own, lambda: memory.check_fits(loaded, own.size, here, snapshots))
         with ExitStack() as cleanup:
-            course = set_up(loaded, own, cleanup)
+            trajectory = set_up(loaded, own, cleanup)
             reporter = Reporter(None, speaks=own.rank == 0, quiet=True)
-            output = MemoryOutput(course, snapshots)
-            drive(course, [output, *warnings.observers(course, reporter)])
+            output = MemoryOutput(trajectory, snapshots)
+            drive(trajectory, [output, *warnings.observers(trajectory, reporter)])
             results.append(output.dataset(masked))
 
     launch(lambda: load(case, settings), execute, ranks.world() if comm is None else comm)

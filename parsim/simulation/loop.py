@@ -6,29 +6,29 @@ from collections.abc import Sequence
 import numpy as np
 
 from parsim.simulation.observer import Observer, Pace
-from parsim.stepping.trajectory import Course
+from parsim.stepping.trajectory import Trajectory
 
 # Ranks agree once per batch. That is often enough to beat mpirun's kill after SIGTERM.
 BATCH_SECONDS = 0.25
 
 
-def drive(course: Course, observers: Sequence[Observer] = ()) -> str:
+def drive(trajectory: Trajectory, observers: Sequence[Observer] = ()) -> str:
     """Runs to the end and gives "", or is stopped by an observer and gives the cause."""
-    integrator = course.integrator
+    integrator = trajectory.integrator
     end, batch, cause = integrator.case.time.end, 1, ""
     for observer in observers:
         observer.begin()
-    while not course.is_over and not cause:
+    while not trajectory.is_over and not cause:
         target = min([end, *(observer.next_time() for observer in observers)])
         most_steps = min([batch, *(observer.most_steps() for observer in observers)])
         began, steps_before = time.monotonic(), integrator.steps
         with integrator.counting_traffic():
-            course.advance(target, most_steps)
+            trajectory.advance(target, most_steps)
         own_seconds = (time.monotonic() - began) / max(1, integrator.steps - steps_before)
-        step_seconds = float(integrator.block.largest(np.array([own_seconds]))[0])
+        step_seconds = float(integrator.block.global_max(np.array([own_seconds]))[0])
         batch = max(1, min(8 * batch, int(BATCH_SECONDS / (step_seconds + 1e-9))))
         for observer in observers:
             cause = observer.observe(Pace(step_seconds, batch)) or cause
     for observer in observers:
         observer.end()
-    return "" if course.is_over else cause
+    return "" if trajectory.is_over else cause

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from parsim.schedule import Schedule, reached
-from parsim.stepping.trajectory import Course
+from parsim.stepping.trajectory import Trajectory
 
 
 class Pace(NamedTuple):
@@ -23,8 +23,8 @@ class Observer(ABC):
     What `next_time`, `most_steps` and `observe` give must be the same on all ranks.
     """
 
-    def __init__(self, course: Course) -> None:
-        self._course, integrator = course, course.integrator
+    def __init__(self, trajectory: Trajectory) -> None:
+        self._trajectory, integrator = trajectory, trajectory.integrator
         self._integrator, self._case, self._block = integrator, integrator.case, integrator.block
 
     def begin(self) -> None:  # noqa: B027  (optional)
@@ -49,8 +49,8 @@ class Observer(ABC):
 class Output(Observer):
     """Lands on the case's output times. Subclasses keep what is due there."""
 
-    def __init__(self, course: Course) -> None:
-        super().__init__(course)
+    def __init__(self, trajectory: Trajectory) -> None:
+        super().__init__(trajectory)
         end, output = self._case.time.end, self._case.output
         self._snapshot_times = Schedule(end, output.every, output.times)
         self._row_times = Schedule(end, output.totals_every)
@@ -64,8 +64,8 @@ class Output(Observer):
         return self._due
 
     def observe(self, pace: Pace) -> None:
-        if self._integrator.t == self._due or self._course.was_ended:
-            self._keep(self._is_snapshot or self._course.was_ended)
+        if self._integrator.t == self._due or self._trajectory.was_ended:
+            self._keep(self._is_snapshot or self._trajectory.was_ended)
 
     @abstractmethod
     def _keep(self, snapshot: bool) -> None:

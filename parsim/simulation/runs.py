@@ -104,11 +104,11 @@ def _execute(case: Case, request: _Request, comm: Comm, listener: stopping.Liste
         on_root(comm, lambda: folder.check_free(request.overwrite))
     with ExitStack() as cleanup:
         # All that can refuse the case comes before the first change to the folder.
-        integrator = (course := set_up(case, comm, cleanup)).integrator
+        integrator = (trajectory := set_up(case, comm, cleanup)).integrator
         on_root(comm, lambda: cleanup.enter_context(folder.locked()))
         reporter = Reporter(folder.log, comm.rank == 0, request.quiet)
-        output = FolderOutput(course, folder)
-        checkpointer = Checkpointer(course, folder, output, reporter)
+        output = FolderOutput(trajectory, folder)
+        checkpointer = Checkpointer(trajectory, folder, output, reporter)
         fallbacks = checkpointer.restore() if request.resuming else []
         on_root(
             comm,
@@ -131,12 +131,12 @@ def _execute(case: Case, request: _Request, comm: Comm, listener: stopping.Liste
         observers = [
             output,
             checkpointer,
-            watchers.StopRequests(course, listener, folder.stop, deadline, longest_write),
-            *warnings.observers(course, reporter),
-            watchers.Progress(course, reporter),
+            watchers.StopRequests(trajectory, listener, folder.stop, deadline, longest_write),
+            *warnings.observers(trajectory, reporter),
+            watchers.Progress(trajectory, reporter),
         ]
         try:
-            cause = drive(course, observers)
+            cause = drive(trajectory, observers)
         except ParsimError as error:
             reporter.clear()
             reporter.record(f"error: {error}")
@@ -146,7 +146,7 @@ def _execute(case: Case, request: _Request, comm: Comm, listener: stopping.Liste
         output.update_index()
         steps = integrator.steps - first_step
         lines = summary.profile(integrator, steps) if request.profile else []
-        lines += summary.closing(course, steps, time.monotonic() - began, cause, folder.path)
+        lines += summary.closing(trajectory, steps, time.monotonic() - began, cause, folder.path)
         for line in lines:
             reporter.say(line)
         return Outcome(folder.path, not cause, integrator.t, integrator.steps)

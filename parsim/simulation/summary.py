@@ -15,7 +15,7 @@ from parsim.storage import hdf5
 
 if TYPE_CHECKING:
     from parsim.stepping.control.integrator import Integrator
-    from parsim.stepping.trajectory import Course
+    from parsim.stepping.trajectory import Trajectory
 
 
 def _automatic_choice(case: Case) -> list[str]:
@@ -44,7 +44,7 @@ def describe(case: Case) -> list[str]:
         f"spacing {' x '.join(f'{h:.4g}' for h in domain.spacing)}, "
         f"{' and '.join(dict.fromkeys(domain.boundary))}",
         *_place(case),
-        *(pace if case.flows else [f"time: to {time.end:g} by events alone"]),
+        *(pace if case.has_rates else [f"time: to {time.end:g} by events alone"]),
     ]
 
 
@@ -71,8 +71,10 @@ def opening(integrator: "Integrator", resuming: bool, idle_ranks: int) -> list[s
     return lines
 
 
-def closing(course: "Course", steps: int, seconds: float, cause: str, folder: Path) -> list[str]:
-    integrator = course.integrator
+def closing(
+    trajectory: "Trajectory", steps: int, seconds: float, cause: str, folder: Path
+) -> list[str]:
+    integrator = trajectory.integrator
     lines = [report for solver in integrator.system.solvers if (report := solver.report())]
     if integrator.retaken and integrator.case.time.dt:
         lines.append(f"{integrator.retaken} steps were halved to keep diffusion from ringing")
@@ -81,7 +83,7 @@ def closing(course: "Course", steps: int, seconds: float, cause: str, folder: Pa
     if integrator.case.time.scheme == AUTO and steps:
         counts = getattr(integrator, "steps_by_scheme", {}).items()
         lines.append(f"steps by scheme: {', '.join(f'{n} by {name}' for name, n in counts if n)}")
-    if events := course.events:
+    if events := trajectory.events:
         for number, count in enumerate(events.counts(), 1):
             ending = ", and ended the run" * (number == events.stopped_by)
             lines.append(f"events.{number} fired {count} time{'s' * (count != 1)}{ending}")

@@ -22,7 +22,7 @@ class Arnoldi:
         self._work = np.empty(size)
 
     def norm(self, vector: Array) -> float:
-        return float(np.sqrt(self._block.total(np.array([vector @ vector]))[0]))
+        return float(np.sqrt(self._block.global_sum(np.array([vector @ vector]))[0]))
 
     def steps(self, operator: Operator) -> Iterator[Array]:
         """From the unit vector basis[0], yields the growing (m + 1) x m Hessenberg matrix."""
@@ -32,7 +32,7 @@ class Arnoldi:
             known, new = self.basis[:m], self.basis[m]
             operator(known[-1], new)
             for _ in range(2):  # once leaves too much when the new vector is nearly dependent
-                overlap = self._block.total(known @ new)
+                overlap = self._block.global_sum(known @ new)
                 new -= np.matmul(overlap, known, out=self._work)
                 hessenberg[:m, m - 1] += overlap
             hessenberg[m, m - 1] = length = self.norm(new)

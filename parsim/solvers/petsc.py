@@ -254,7 +254,7 @@ class PetscSolver(GridSolver):
         root = block.comm.rank == 0
 
         def resolvent(given: Array, result: Array) -> None:
-            tail = tail_resolvent @ block.total(given[size : size + order].copy())
+            tail = tail_resolvent @ block.global_sum(given[size : size + order].copy())
             head = result[:size].reshape(out.shape)
             forcing = zip(_SHIFT * tail / (scale or 1.0), sources[1:], strict=True)
             arrays.combine(head, [(1.0, given[:size]), *forcing])

@@ -72,7 +72,7 @@ class ImplicitReaction:
         # A preconditioner built on the diffusion alone is kept where it serves; others follow.
         method = ksp.getPC().getType()
         plain = (ksp.getType(), method) == ("cg", "jacobi")
-        weak = plain and not self._block.total(np.array([float(strong)]))[0]
+        weak = plain and not self._block.global_sum(np.array([float(strong)]))[0]
         if weak and self._shell is not None:
             self._product.gamma, self._product.growth = gamma, growth
             ksp.setOperators(self._shell, system.matrix)

@@ -50,7 +50,10 @@ def _loops(case: Case) -> list[_Loop]:
 
 
 def _expressions(case: Case, loop: _Loop) -> list[Expr]:
-    return [*(case.reactions[i] for i in loop.members), *map(sym.finite, loop.slopes.values())]
+    return [
+        *(case.reactions[i] for i in loop.members),
+        *map(sym.finite_or_zero, loop.slopes.values()),
+    ]
 
 
 class _Newton:
@@ -158,7 +161,7 @@ class _Newton:
                 u[i] = row
             self._last -= [u[i] for i in members]
             found = [arrays.peak(row) for row in (*self._last, *(u[i] for i in members))]
-            changes, peaks = self._block.largest(np.array(found)).reshape(2, -1)
+            changes, peaks = self._block.global_max(np.array(found)).reshape(2, -1)
             if not np.isfinite(peaks).all():
                 return False
             if self._loop.is_linear or (changes <= _SETTLED * peaks).all():
@@ -184,10 +187,12 @@ class Balances:
         """Also settles `start`."""
         self._case, balances = landscape.case, landscape.case.balances
         choice.check_available(balances)
-        choice.prepare(landscape.apart(balances))
+        choice.prepare(landscape.with_own_nonlocal_fields(balances))
         work, self._loops = landscape.block.allocate(Fields(len(start))), []
         for loop in _loops(balances):
-            self._loops.append(_Newton(landscape.apart(balances), start, loop, work))
+            self._loops.append(
+                _Newton(landscape.with_own_nonlocal_fields(balances), start, loop, work)
+            )
             if not self._loops[-1].settle(0.0, start):
                 raise self.failure(0.0, loop.members)
 

@@ -23,7 +23,7 @@ from parsim.operators.advection.speeds import transport_field, transport_fields
 from parsim.operators.diffusion import faces
 from parsim.operators.diffusion.coefficients import profiles
 from parsim.operators.equation import Equation
-from parsim.operators.nonlocal_terms import convolution, dispersal, neighbourhood, weighting
+from parsim.operators.nonlocal_terms import convolution, dispersal, nonlocal_fields, weighting
 from parsim.operators.nonlocal_terms.gradient import Gradients
 from parsim.operators.nonlocal_terms.integrals import Integrals
 from parsim.operators.nonlocal_terms.shear import Shears
@@ -107,7 +107,7 @@ class _Counter:
     def neighbourhoods(self, times: float) -> Traffic:
         total = Traffic()
         case = self._case
-        for job in (each for each in neighbourhood.jobs(case.expressions) if each.changes):
+        for job in (each for each in nonlocal_fields.jobs(case.expressions) if each.changes):
             if smoothed := job.terms.get(convolution.Convolutions):
                 total += self._convolutions(smoothed, times)
             total += ((Gradients in job.terms) + (Shears in job.terms)) * self.halo(1)
@@ -148,7 +148,9 @@ def _is_fused(case: Case) -> bool:
 
 
 def _is_balanced(case: Case) -> bool:
-    transforms = any(case.nonlocal_terms(k) for k in (sym.Average, sym.AverageSlope, sym.Dispersal))
+    transforms = any(
+        case.nonlocal_terms(k) for k in (sym.Average, sym.AverageGradient, sym.Dispersal)
+    )
     return case.domain.habitat is not None and _is_fused(case) and not transforms
 
 

@@ -13,7 +13,7 @@ from parsim.model.case import Case
 from parsim.operators.advection.transport import AT_REST
 from parsim.operators.equation import Equation, StepTerms
 from parsim.operators.noise import Noise
-from parsim.parallel.block import Range
+from parsim.parallel.block import Extremes
 from parsim.parallel.needs import Needs
 from parsim.solvers import choice
 from parsim.stepping.balances import Balances
@@ -61,7 +61,7 @@ class System:
             for i in solver.group:
                 self.error_shares[i] = solver.error_share
         # A solver's error in an empty region matters only if a reaction can amplify it.
-        reacting = sym.indices(self.case.amplifiers, sym.Density)
+        reacting = sym.indices(self.case.amplifying_terms, sym.Density)
         self._floor_shares = [share * (i in reacting) for i, share in enumerate(self.error_shares)]
         self.courant, self.met_stiffness = AT_REST, 0.0
         self._forcing: dict[int, Array] = {}
@@ -76,7 +76,7 @@ class System:
         carried = any(species.velocity for species in self.case.species)
         return carried or self.equation.has_thresholds or self.timeline.has_moving_switches
 
-    def floors(self, ranges: Sequence[Range]) -> list[float]:
+    def floors(self, ranges: Sequence[Extremes]) -> list[float]:
         """By species, the magnitude below which a value is only a solver's error."""
         return [share * each.peak for share, each in zip(self._floor_shares, ranges, strict=True)]
 
@@ -97,7 +97,7 @@ class System:
         if self.balances:
             self.balances.settle(t, u, guess)
 
-    def begin_step(self, t: float, u: Array, h: float, ranges: list[Range]) -> None:
+    def begin_step(self, t: float, u: Array, h: float, ranges: list[Extremes]) -> None:
         """`ranges` are those of u."""
         self._start, self.courant, self.met_stiffness = u, AT_REST, 0.0
         self.window = self.timeline.window(t, h)
@@ -131,7 +131,7 @@ class System:
     def diffusion_stiffness(self, t: float, u: Array) -> float:
         """Of the stencil at this state."""
         if self.equation.diffusion.changes:
-            self.equation.neighbourhoods.update(self.within_step(t), u)
+            self.equation.nonlocal_fields.update(self.within_step(t), u)
         self.note_diffusion(t, u)
         return self.equation.diffusion.stiffness
 

@@ -62,7 +62,7 @@ class Timeline:
         self._tick = 2.0 ** math.ceil(math.log2(1.1 * case.time.end or 1.0)) / _TICKS
         self._followed = []
         conditions = [event.when for event in case.events if event.when is not None]
-        terms = (*case.unsteady.expressions, *conditions)
+        terms = (*case.with_balances_as_rates.expressions, *conditions)
         found = markers.markers(terms)
         uncut = switches_only and case.scheme.multistep
         self._series = [] if uncut else list(piecewise.used_in(terms).values())

@@ -18,7 +18,7 @@ _LOCATED = 1e-3
 _MOST_CROWDED, _CROWDED = 200, 1e-6
 
 
-class Course:
+class Trajectory:
     """Without events, delays or arrivals, it is the integrator's own.
 
     What is due at a time happens as the integrator gets there. So snapshots and checkpoints at that
@@ -65,7 +65,11 @@ class Course:
             began, steps, timeline = integrator.t, integrator.steps, integrator.system.timeline
             due = events.next_time(began) if events else math.inf
             switch = math.inf
-            if timeline.has_switches and not self._case.noisy and (history or not self._case.flows):
+            if (
+                timeline.has_switches
+                and not self._case.noisy
+                and (history or not self._case.has_rates)
+            ):
                 switch = timeline.after(began)
             echo = history.next_echo if history and not self._case.noisy else math.inf
             stop = min(due, switch, echo)
@@ -81,7 +85,7 @@ class Course:
         return None
 
     def _step(self, goal: float, most_steps: int) -> None:
-        if self._case.flows:
+        if self._case.has_rates:
             self.integrator.advance(goal, most_steps)
         else:
             self.integrator.t = goal
@@ -119,7 +123,7 @@ class Course:
         integrator, history, t = self.integrator, self._history, self.integrator.t
         events, arrivals = self.events, self._arrivals
         if arrivals:
-            arrivals.record(t, integrator.u, jumped=not self._case.flows)
+            arrivals.record(t, integrator.u, jumped=not self._case.has_rates)
         for number in events.firings(since, t, integrator.u, integrator.trial) if events else ():
             if not self._case.events[number - 1].is_timed:
                 self._check_pace(number, t)

@@ -9,7 +9,7 @@ from parsim.model.case import Case
 CALL = 4e3  # from Python into a kernel
 CONTROL = 12 * CALL  # judging a step, beside its passes
 STAGE = 0.8  # a fused stage, for one species in one cell
-_TRANSFORMS = {sym.Average: 1, sym.AverageSlope: 1, sym.Dispersal: 8}  # there and back
+_TRANSFORMS = {sym.Average: 1, sym.AverageGradient: 1, sym.Dispersal: 8}  # there and back
 
 
 def passes(case: Case, count: float) -> float:

@@ -13,7 +13,7 @@ from parsim.errors import RunError
 from parsim.fields import random
 from parsim.inputs.files import open_hdf5
 from parsim.model.case import Case
-from parsim.parallel.collective import Comm, on_root, together
+from parsim.parallel.collective import Comm, failing_together, on_root
 from parsim.regions import slabs
 from parsim.schedule import reached
 from parsim.storage import hdf5
@@ -99,7 +99,7 @@ def is_finished(folder: RunFolder, case: Case) -> bool:
 
 def read_into(path: Path, comm: Comm, shape: tuple[int, ...], parts: hdf5.Parts) -> None:
     expected = on_root(comm, lambda: _record(path)["checksums"])
-    with together(comm):
+    with failing_together(comm):
         try:
             with open_hdf5(path) as file:
                 for name, part in parts.items():

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from parsim.array_types import Array, Region
-from parsim.parallel.collective import Comm, on_root, together
+from parsim.parallel.collective import Comm, failing_together, on_root
 from parsim.storage import files
 
 Parts = Mapping[str, tuple[Array, Region]]
@@ -97,7 +97,7 @@ def _fill_in_turn(draft: Path, path: Path, comm: Comm, parts: Parts) -> None:
     import h5py
 
     for turn in range(comm.size):
-        with together(comm), files.writing(path):
+        with failing_together(comm), files.writing(path):
             if comm.rank == turn:
                 with h5py.File(draft, "r+", locking=False) as file:
                     for name, (values, region) in parts.items():

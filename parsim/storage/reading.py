@@ -112,7 +112,7 @@ class SavedRun:
         expression = self.names.formula(formula)
         known: dict[Expr, float] = {}
         integrals = sym.nonlocal_terms([expression], sym.Integral)
-        if expression.has(sym.Draw, sym.Point) or integrals != sym.nonlocal_terms([expression]):
+        if expression.has(sym.Draw, sym.PointMass) or integrals != sym.nonlocal_terms([expression]):
             raise InputError(
                 f"'{formula}' is not local. Leave out toward, average, grad, disperse, past, point "
                 "and draws."

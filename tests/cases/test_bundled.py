@@ -15,8 +15,8 @@ def test_every_bundled_case_runs_on_a_small_grid(name):
     case = parsim.load(name)
     assert not case.notes
     cells = [min(n, 30 if case.domain.ndim < 3 else 8) for n in case.domain.cells]
-    end = 3 * (case.time.dt or 0.05) if case.flows else 1
-    cells = cells if case.flows else case.domain.cells  # few cells would miss the release
+    end = 3 * (case.time.dt or 0.05) if case.has_rates else 1
+    cells = cells if case.has_rates else case.domain.cells  # few cells would miss the release
     outcome = parsim.run(case, "out", {"domain.cells": cells, "time.end": end}, quiet=True)
     fields = parsim.open(outcome, masked=False)[list(case.names)].to_array()
     assert outcome.finished and fields.time[-1] == end

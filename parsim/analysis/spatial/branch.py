@@ -13,7 +13,7 @@ from parsim.analysis.spatial import eigen
 from parsim.analysis.spatial.eigen import Spectrum
 from parsim.analysis.spatial.jacobian import Jacobian
 from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import Newton, State, System
+from parsim.analysis.spatial.newton import Newton, State, SteadySystem
 from parsim.analysis.spatial.problem import peaks
 from parsim.array_types import Array
 from parsim.errors import ParsimError
@@ -25,7 +25,7 @@ MOST_UNSTABLE = 12  # beyond so many growing modes, points are not located
 _OFFSHOOT = 0.01
 
 
-class Point(NamedTuple):
+class BranchPoint(NamedTuple):
     """A steady state. `neutral` counts the modes that its spectrum leaves out."""
 
     state: State
@@ -42,14 +42,18 @@ class Point(NamedTuple):
 
 class Special(NamedTuple):
     kind: str
-    point: Point
+    point: BranchPoint
     multiplicity: int = 1
     frequency: float = 0.0
 
 
 def correct(
-    system: System, guess: State, normal: State | None, modes: int = 3, is_damped: bool = False
-) -> Point:
+    system: SteadySystem,
+    guess: State,
+    normal: State | None,
+    modes: int = 3,
+    is_damped: bool = False,
+) -> BranchPoint:
     """With at least so many eigenvalues; with 0, none."""
     try:
         with ExitStack() as cleanup:
@@ -58,12 +62,12 @@ def correct(
             tangent = newton.tangent() if system.family.along else State(0 * state.u, 0.0)
             neutral = len(system.neutral_rows(newton.unknowns, state.u))
             spectrum = eigen.rightmost(newton.jacobian, neutral, modes) if modes else None
-            return Point(state, tangent, spectrum, neutral, newton.iterations)
+            return BranchPoint(state, tangent, spectrum, neutral, newton.iterations)
     except ParsimError as error:
         raise NoSolution(str(error)) from None
 
 
-def negative_species(system: System, u: Array) -> np.ndarray:
+def negative_species(system: SteadySystem, u: Array) -> np.ndarray:
     """By species: if it starts as a density, whether it is below 0 anywhere, and everywhere."""
     first = system.family.first
     starts, ranges = (np.array(first.landscape.ranges_inside(each)) for each in (first.start, u))
@@ -72,7 +76,7 @@ def negative_species(system: System, u: Array) -> np.ndarray:
     return np.array([dips, dips & (ranges[:, 1] < least)])
 
 
-def step(system: System, last: Point, size: float) -> tuple[Point, float]:
+def step(system: SteadySystem, last: BranchPoint, size: float) -> tuple[BranchPoint, float]:
     """The next point, and the size of the step after it. It lands on the ends of the range."""
     along, unknowns = system.family.along, system.unknowns(last.state.u)
     assert along
@@ -104,14 +108,14 @@ def step(system: System, last: Point, size: float) -> tuple[Point, float]:
     raise NoSolution(reason)
 
 
-def oriented(system: System, point: Point, direction: State) -> Point:
+def oriented(system: SteadySystem, point: BranchPoint, direction: State) -> BranchPoint:
     tangent = point.tangent
     if system.dot(system.unknowns(point.state.u), tangent, direction) >= 0:
         return point
     return point._replace(tangent=State(-tangent.u, -tangent.value))
 
 
-def with_modes(system: System, point: Point, count: int = 3) -> Point:
+def with_modes(system: SteadySystem, point: BranchPoint, count: int = 3) -> BranchPoint:
     with ExitStack() as cleanup:
         u, value = point.state
         jacobian = Jacobian(system.family.at(value), system.unknowns(u), u, cleanup)
@@ -121,11 +125,11 @@ def with_modes(system: System, point: Point, count: int = 3) -> Point:
 class _Stretch:
     """The points between two, by their share of the way."""
 
-    def __init__(self, system: System, first: Point, last: Point) -> None:
+    def __init__(self, system: SteadySystem, first: BranchPoint, last: BranchPoint) -> None:
         self._system, self.points = system, {0.0: first, 1.0: last}
         self._chord = system.unit(system.unknowns(first.state.u), last.state.moved(first.state, -1))
 
-    def at(self, share: float, modes: int = 0) -> Point:
+    def at(self, share: float, modes: int = 0) -> BranchPoint:
         if share not in self.points:
             below = max(s for s in self.points if s < share)
             above = min(s for s in self.points if s > share)
@@ -156,7 +160,9 @@ class _Stretch:
         return float(brentq(excess, 0.0, 1.0, xtol=1e-6))
 
 
-def special_points(system: System, first: Point, last: Point) -> Iterator[Special]:
+def special_points(
+    system: SteadySystem, first: BranchPoint, last: BranchPoint
+) -> Iterator[Special]:
     """In their order along the branch. A "junction" is where it meets another, and turns back."""
     stretch, counts = _Stretch(system, first, last), (first.modes.unstable, last.modes.unstable)
     turns = first.tangent.value * last.tangent.value < 0
@@ -194,7 +200,7 @@ def special_points(system: System, first: Point, last: Point) -> Iterator[Specia
     yield from (special for *_, special in sorted(found, key=lambda each: each[:2]))
 
 
-def _directions(system: System, point: Point, multiplicity: int) -> list[State]:
+def _directions(system: SteadySystem, point: BranchPoint, multiplicity: int) -> list[State]:
     """Among the modes that cross there. They are combined in the same way on any ranks."""
     unknowns, spectrum = system.unknowns(point.state.u), point.modes
     vectors = spectrum.vectors[np.argsort(abs(spectrum.values))[:multiplicity]]
@@ -208,12 +214,14 @@ def _directions(system: System, point: Point, multiplicity: int) -> list[State]:
     return [State(unknowns.unpack(x, 0 * point.state.u), 0.0) for x in (first, *mixed)]
 
 
-def offshoots(system: System, origin: Point, along: State, multiplicity: int) -> list[Point]:
+def offshoots(
+    system: SteadySystem, origin: BranchPoint, along: State, multiplicity: int
+) -> list[BranchPoint]:
     """First points of the branches that leave one with the direction `along`, but for mirror
     images.
     """
     unknowns = system.unknowns(origin.state.u)
-    found: dict[tuple[float, ...], Point] = {}
+    found: dict[tuple[float, ...], BranchPoint] = {}
     absent = peaks(unknowns.block, origin.state.u) < 1e-3 * _OFFSHOOT * unknowns.scales
     along = system.unit(unknowns, along)
     for mode, sign in itertools.product(_directions(system, origin, multiplicity), (1, -1)):

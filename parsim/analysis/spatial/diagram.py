@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from parsim.analysis.spatial import branch
-from parsim.analysis.spatial.branch import Point, Special
+from parsim.analysis.spatial.branch import BranchPoint, Special
 from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import State, System
+from parsim.analysis.spatial.newton import State, SteadySystem
 from parsim.analysis.spatial.results import Results
 from parsim.analysis.well_mixed.equilibria import pairs
 from parsim.simulation.progress import Reporter
@@ -20,7 +20,7 @@ Entry = dict[str, Any]
 _MOST_STATES, _MOST_SWITCHES = 400, 3
 
 
-def describe(system: System, results: Results, point: Point) -> Entry:
+def describe(system: SteadySystem, results: Results, point: BranchPoint) -> Entry:
     """Also writes its snapshot."""
     (u, value), along = point.state, system.family.along
     landscape, spectrum = system.family.at(value).landscape, point.modes
@@ -42,7 +42,7 @@ class Diagram:
 
     def __init__(
         self,
-        system: System,
+        system: SteadySystem,
         results: Results,
         report: Entry,
         reporter: Reporter,
@@ -63,7 +63,7 @@ class Diagram:
             entry["value"],
         )
 
-    def _last_point(self, states: list[Entry]) -> Point:
+    def _last_point(self, states: list[Entry]) -> BranchPoint:
         system, state = self._system, self._state(states[-1])
         if len(states) > 1:
             way = state.moved(self._state(states[-2]), -1)
@@ -89,7 +89,7 @@ class Diagram:
         )
         self._reporter.say(f"{kind} point at {self._along.name} = {value:.8g}")
 
-    def _ending(self, states: list[Entry], point: Point, last: Point) -> str:
+    def _ending(self, states: list[Entry], point: BranchPoint, last: BranchPoint) -> str:
         system, along, (u, value) = self._system, self._along, point.state
         if value in along[1:]:
             return "it leaves the range"
@@ -147,7 +147,7 @@ class Diagram:
         )
         neutral = len(system.neutral_rows(system.unknowns(state.u), state.u))
         along, count = after.moved(before, -1), max(entry["unstable_modes"]) + 2
-        origin = branch.with_modes(system, Point(state, along, None, neutral, 0), count)
+        origin = branch.with_modes(system, BranchPoint(state, along, None, neutral, 0), count)
         # The side on which the branch that they leave has fewer growing modes.
         calm = np.sign(along.value * np.diff(entry["unstable_modes"])[0]) * -1
         for point in branch.offshoots(system, origin, along, entry["multiplicity"]):

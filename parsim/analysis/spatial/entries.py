@@ -15,7 +15,7 @@ from parsim.model import jacobian
 from parsim.parallel.partition import halo_width
 from parsim.solvers.assembly import Assembler
 
-_NEAR = (sym.Slope, sym.Shear)
+_NEAR = (sym.Gradient, sym.Shear)
 
 
 class Entries(NamedTuple):
@@ -35,7 +35,7 @@ def of_reactions(problem: Problem, members: list[int], u: Array) -> dict[tuple[i
     pairs = [pair for pair in local if set(pair) <= set(members)]
     values = np.empty((len(pairs), problem.block.size))
     if pairs:
-        slopes = problem.equation.masked([sym.finite(local[pair]) for pair in pairs])
+        slopes = problem.equation.masked([sym.finite_or_zero(local[pair]) for pair in pairs])
         Pointwise(slopes, problem.landscape.inputs)(u, 0.0, values)
     return dict(zip(pairs, values, strict=True))
 

@@ -11,12 +11,12 @@ from parsim.casefile.build import load
 from parsim.errors import InputError, suggestion
 from parsim.expressions.syntax import canonical
 from parsim.model.case import Case
-from parsim.parallel.collective import Comm, together
+from parsim.parallel.collective import Comm, failing_together
 
 _KEPT = 3
 
 
-class Range(NamedTuple):
+class ParameterRange(NamedTuple):
     name: str
     first: float
     last: float
@@ -32,7 +32,9 @@ class Range(NamedTuple):
         return load(case, {f"parameters.{self.name}": float(value)})
 
 
-def checked_range(case: Case, vary: Mapping[str, tuple[float, float]] | None) -> Range | None:
+def checked_range(
+    case: Case, vary: Mapping[str, tuple[float, float]] | None
+) -> ParameterRange | None:
     if not vary:
         return None
     if len(vary) > 1:
@@ -45,7 +47,7 @@ def checked_range(case: Case, vary: Mapping[str, tuple[float, float]] | None) ->
         raise InputError(f"--vary {name}: give two different, finite ends.")
     if any(note.startswith(f"parameters.{name} ") for note in case.notes):
         raise case.error(f"parameters.{name}", "it reaches no equation. Vary one that does.")
-    found = Range(name, float(first), float(last))
+    found = ParameterRange(name, float(first), float(last))
     for end in found[1:]:
         found.case_at(case, end)
     return found
@@ -54,7 +56,9 @@ def checked_range(case: Case, vary: Mapping[str, tuple[float, float]] | None) ->
 class Family:
     """Without a range it has one problem, `first`. All have the same cells."""
 
-    def __init__(self, case: Case, along: Range | None, comm: Comm, cleanup: ExitStack) -> None:
+    def __init__(
+        self, case: Case, along: ParameterRange | None, comm: Comm, cleanup: ExitStack
+    ) -> None:
         self.case = along.case_at(case, along.first) if along else case
         self.along, self.comm, self.first = along, comm, Problem(self.case, comm, cleanup)
         self._kept: dict[float, tuple[Problem, ExitStack]] = {}
@@ -80,7 +84,7 @@ class Family:
         return self._kept[value][0]
 
     def _check_cells(self, problem: Problem, name: str) -> None:
-        with together(self.comm):
+        with failing_together(self.comm):
             both = problem, self.first
             shapes = {p.case.domain.shape for p in both}
             new, old = (p.landscape.runs(p.landscape.live) for p in both)

@@ -25,12 +25,12 @@ class Group(NamedTuple):
 
 def _gains(case: Case, i: int) -> list[Expr]:
     """All that must be 0 for an absent species to stay so."""
-    species = case.unsteady.species[i]
+    species = case.with_balances_as_rates.species[i]
     levels = (wall.level or 0 for wall in (*species.walls, species.walls.coast))
     crossing = (entry * sym.species(j) for j, entry in enumerate(species.diffusion) if j != i)
     events = (event.changes[i] for event in case.events if i in event.changes)
-    found = case.unsteady.reactions[i], *levels, *crossing, *events
-    return [sym.flat(sympy.sympify(each)) for each in found]
+    found = case.with_balances_as_rates.reactions[i], *levels, *crossing, *events
+    return [sym.on_uniform_state(sympy.sympify(each)) for each in found]
 
 
 class _Absences:
@@ -41,7 +41,9 @@ class _Absences:
         cells = sampled_start(case, 4096)
         gains = [_gains(case, i) for i in range(count)]
         shape = 8, np.size(cells[sym.species(0)])
-        marks = {part for own in gains for gain in own for part in gain.atoms(sym.Point, sym.Draw)}
+        marks = {
+            part for own in gains for gain in own for part in gain.atoms(sym.PointMass, sym.Draw)
+        }
         cells |= {mark: generator.uniform(0, 1, shape) for mark in sorted(marks, key=str)}
         cells[sym.TIME] = generator.uniform(0, case.period or case.time.end, shape)
         for u in map(sym.species, range(count)):

@@ -14,7 +14,7 @@ from parsim.analysis.spatial.family import Family
 from parsim.analysis.spatial.groups import Group
 from parsim.analysis.spatial.jacobian import Jacobian
 from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import State, System
+from parsim.analysis.spatial.newton import State, SteadySystem
 from parsim.analysis.spatial.problem import Problem, Unknowns, peaks, typical_sizes
 from parsim.analysis.spatial.settling import settled
 from parsim.analysis.well_mixed.model import WellMixed
@@ -147,7 +147,7 @@ class RareAtRest(Rare):
             raise self._not_linear()
 
     def _at_rest(self, family: Family) -> Array:
-        system, u = System(family, self.group.residents), family.first.start
+        system, u = SteadySystem(family, self.group.residents), family.first.start
         names = ", ".join(self.case.names[i] for i in self.group.residents)
         unknowns, landscape = system.unknowns(u), family.first.landscape
         # One that has yet to spread is taken to have done so. A conserved total is kept.
@@ -155,7 +155,7 @@ class RareAtRest(Rare):
             if i in system.members and not system.laws[:, i].any() and 0 <= low < 0.1 * high:
                 u[i, unknowns.cells] = high
         state = State(u, 0.0)
-        point = branch.Point(state, state, None, len(system.laws), 0)
+        point = branch.BranchPoint(state, state, None, len(system.laws), 0)
         if unknowns.peak(unknowns.pack(family.first.rate(u))):
             try:
                 point = settled(system, state)

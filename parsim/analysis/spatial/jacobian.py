@@ -13,7 +13,7 @@ from parsim.analysis.spatial.problem import Problem, Unknowns, libraries
 from parsim.analysis.well_mixed.exponents import rate_scale
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
-from parsim.operators.nonlocal_terms.neighbourhood import FAR
+from parsim.operators.nonlocal_terms.nonlocal_fields import FAR
 
 _SAMPLED_CELLS = 2048
 
@@ -79,7 +79,7 @@ class Jacobian:
         )
         step = self._step / (unknowns.peak(x) or 1.0)
         for sign, rate in zip((1, -1), rates, strict=True):
-            equation.neighbourhoods.update(
+            equation.nonlocal_fields.update(
                 0.0, self._u + unknowns.unpack(sign * step * x, 0 * self._u)
             )
             equation.nearby_rate(0.0, self._u, rate)
@@ -111,13 +111,13 @@ class Jacobian:
                 max(roots.real.max(), matrices.diagonal(0, 1, 2).max()),
                 abs(roots.imag).max(),
             )
-        growth, turning = self.unknowns.block.largest(found).tolist()
+        growth, turning = self.unknowns.block.global_max(found).tolist()
         if self.has_far_terms:
             ones = (self.unknowns.by_species(row) for row in np.eye(len(self._u))[members])
             ends = [
                 abs(self._far(x)).reshape(-1, len(members)).max(axis=0, initial=0.0) for x in ones
             ]
-            growth += float(rate_scale(self.unknowns.block.largest(np.array(ends))))
+            growth += float(rate_scale(self.unknowns.block.global_max(np.array(ends))))
         return growth, turning
 
     @cached_property

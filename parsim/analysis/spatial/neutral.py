@@ -36,7 +36,7 @@ def is_uniform_along(case: Case, axis: int) -> bool:
     """True if nothing but the walls and the start tells one place on the axis from another."""
     terms = [term for key, term in case.formulas() if key[0] != "output"]
     terms += [] if case.domain.habitat is None else [case.domain.habitat]
-    sources = any(type(point) is sym.Point for point in sym.points(terms))
+    sources = any(type(point) is sym.PointMass for point in sym.points(terms))
     marks = sym.COORDINATES[axis], sym.MapValue, sym.Probe, sym.Draw
     return not sources and not any(term.has(*marks) for term in terms)
 

@@ -34,7 +34,7 @@ class State(NamedTuple):
         return State(self.u + by * direction.u, self.value + by * direction.value)
 
 
-class System:
+class SteadySystem:
     """The steady states of some species, while the others stay as they are."""
 
     def __init__(self, family: Family, members: list[int]) -> None:
@@ -70,7 +70,7 @@ class Newton:
     """
 
     def __init__(
-        self, system: System, guess: State, normal: State | None, cleanup: ExitStack
+        self, system: SteadySystem, guess: State, normal: State | None, cleanup: ExitStack
     ) -> None:
         self._system, self._guess, self._cleanup = system, guess, cleanup
         self._comm, self.unknowns = system.family.comm, (unknowns := system.unknowns(guess.u))

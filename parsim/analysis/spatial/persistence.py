@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from parsim.analysis.spatial import seasons
 from parsim.analysis.spatial.eigen import Principal
-from parsim.analysis.spatial.family import Range, checked_range
+from parsim.analysis.spatial.family import ParameterRange, checked_range
 from parsim.analysis.spatial.groups import Group, groups
 from parsim.analysis.spatial.growth import Rare, RareAtRest
 from parsim.analysis.spatial.linear import NoSolution
@@ -63,7 +63,7 @@ def _moves(case: Case, group: Group) -> bool:
 
 
 def _critical(
-    case: Case, group: Group, along: Range, comm: Comm, curve: dict[float, float]
+    case: Case, group: Group, along: ParameterRange, comm: Comm, curve: dict[float, float]
 ) -> Iterator[dict[str, Any]]:
     """`curve` gets the growth at every value that is tried."""
 
@@ -97,7 +97,7 @@ def _critical(
 def _answer(
     case: Case,
     group: Group,
-    along: Range | None,
+    along: ParameterRange | None,
     comm: Comm,
     cleanup: ExitStack,
     report: Report,

@@ -42,7 +42,7 @@ def libraries() -> tuple[Any, Any]:
 
 def check_treatable(case: Case, command: str) -> None:
     check_runnable(case)
-    for key, term in case.unsteady.terms():
+    for key, term in case.with_balances_as_rates.terms():
         if key[-1] == "noise" and term != 0:
             raise case.source.error(key, f"{command} cannot treat noise. Set it to 0.")
     for key, term in case.formulas():
@@ -64,7 +64,9 @@ class Problem:
     def __init__(self, case: Case, comm: Comm, cleanup: ExitStack) -> None:
         self.steady, self.comm = case.steady, comm
         time = replace(case.time, dt=None, scheme="rock4")
-        self.case = case = replace(without_output(case.unsteady), events=(), time=time)
+        self.case = case = replace(
+            without_output(case.with_balances_as_rates), events=(), time=time
+        )
         split = partition.even(case.domain.shape, partition.options(case, comm.size)[0])
         self.block = Block(case.domain, comm, split, cleanup)
         self.start = self.block.allocate(Fields(len(case.species)))
@@ -78,7 +80,7 @@ class Problem:
 
 
 def peaks(block: Block, u: Array) -> Array:
-    return block.largest(np.nan_to_num(abs(u).max(axis=1), nan=np.inf))
+    return block.global_max(np.nan_to_num(abs(u).max(axis=1), nan=np.inf))
 
 
 def typical_sizes(block: Block, *states: Array) -> Array:
@@ -111,14 +113,14 @@ class Unknowns:
         return np.tile(np.asarray(values, float)[self.members], self.cells.size)
 
     def dots(self, rows: Array, x: Array) -> Array:
-        return self.block.total(np.atleast_1d(rows @ x).copy())
+        return self.block.global_sum(np.atleast_1d(rows @ x).copy())
 
     def norm(self, x: Array) -> float:
         return math.sqrt(self.dots(x, x)[0])
 
     def peak(self, x: Array) -> float:
         return float(
-            self.block.largest(np.array([np.nan_to_num(abs(x).max(initial=0.0), nan=np.inf)]))[0]
+            self.block.global_max(np.array([np.nan_to_num(abs(x).max(initial=0.0), nan=np.inf)]))[0]
         )
 
     def orthonormal(self, rows: Sequence[Array], least: float = 1e-6) -> Array:
@@ -142,7 +144,7 @@ class Unknowns:
             sizes = np.array(
                 [end.reshape(-1, len(members)).max(axis=0, initial=0.0) for end in ends]
             )
-            sizes = np.nan_to_num(self.block.largest(sizes).T, posinf=0.0)
+            sizes = np.nan_to_num(self.block.global_max(sizes).T, posinf=0.0)
             np.fill_diagonal(sizes, own or sizes.diagonal().max())
             factors[members] = matrix_balance(sizes, permute=False, separate=True)[1][0]
         return factors / factors[members].max()

@@ -10,7 +10,7 @@ from parsim.array_types import Array
 from parsim.fields.landscape import Landscape
 from parsim.inputs.files import open_hdf5
 from parsim.model.case import Case
-from parsim.parallel.collective import Comm, on_root, together
+from parsim.parallel.collective import Comm, failing_together, on_root
 from parsim.storage import files, hdf5, snapshots, totals
 from parsim.storage.folder import RunFolder
 
@@ -55,7 +55,7 @@ class Results:
 
     def read(self, landscape: Landscape, number: int) -> Array:
         u = np.empty((len(landscape.case.species), landscape.block.size))
-        with together(self._comm):
+        with failing_together(self._comm):
             snapshots.time_of(path := self.folder.snapshot(number))
             with open_hdf5(path) as file:
                 for name, field in zip(landscape.case.names, u, strict=True):

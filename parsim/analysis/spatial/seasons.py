@@ -22,7 +22,7 @@ from parsim.parallel.collective import Comm
 from parsim.schedule import reached
 from parsim.schemes.automatic import AUTO
 from parsim.stepping.assemble import assemble
-from parsim.stepping.trajectory import Course
+from parsim.stepping.trajectory import Trajectory
 
 _TOLERANCE, _SETTLED, _MOST_PERIODS = 1e-7, 1e-6, 1000
 _KEY = "analysis.period"
@@ -30,7 +30,7 @@ _KEY = "analysis.period"
 
 def period_of(case: Case) -> float | None:
     """None if nothing changes in time. Without the key, events and series may show it."""
-    forced = [term for _, term in case.unsteady.terms() if term.has(sym.TIME)]
+    forced = [term for _, term in case.with_balances_as_rates.terms() if term.has(sym.TIME)]
     intervals = []
     for number, event in enumerate(case.events, 1):
         is_regular = event.every and event.first <= event.every and event.last == math.inf
@@ -73,19 +73,19 @@ class _Cycle:
         self.integrator, self._period = assemble(case, comm, cleanup), period
         self.integrator.system.equation.use_linear_weights()
         self.start = self.integrator.u.copy()
-        self._course = Course(self.integrator)
-        self._controller = self._course.controller()
+        self._trajectory = Trajectory(self.integrator)
+        self._controller = self._trajectory.controller()
 
     def __call__(self, u: Array) -> Array:
         """NaN if a step fails, since an exception cannot pass cleanly through SLEPc."""
         integrator = self.integrator
         integrator.u[:] = u
-        self._course.restore(0.0, 0, copy.deepcopy(self._controller))
+        self._trajectory.restore(0.0, 0, copy.deepcopy(self._controller))
         integrator.system.landscape.set_time(0.0)
         try:
             integrator.after_jump()
             while not reached(integrator.t, self._period):
-                self._course.advance(self._period, 1000)
+                self._trajectory.advance(self._period, 1000)
         except ParsimError:
             return np.nan * u
         return integrator.u.copy()
@@ -166,7 +166,7 @@ class RareInSeasons(Rare):
 
     def reproduction_number(self) -> float | None:
         """What new infections must be divided by for no growth (Bacaër and Guernaoui, 2006)."""
-        if not self.case.flows:
+        if not self.case.has_rates:
             return None
         found = {0.0: self.principal().growth}
 

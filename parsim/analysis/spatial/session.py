@@ -11,7 +11,7 @@ from parsim.casefile.build import CaseLike, load
 from parsim.casefile.loading import Settings
 from parsim.errors import RunError
 from parsim.model.case import Case
-from parsim.parallel.collective import Comm, together
+from parsim.parallel.collective import Comm, failing_together
 from parsim.simulation.launching import ranks
 from parsim.simulation.launching.launch import launch, prepare
 from parsim.solvers import petsc_setup
@@ -27,7 +27,7 @@ def on_ranks(
     work: Callable[[Case, Comm, ExitStack], Report],
 ) -> Report:
     def execute(loaded: Case, own: Comm) -> Report:
-        with together(own):
+        with failing_together(own):
             check_treatable(loaded, command)
             libraries()
         with ExitStack() as cleanup:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from parsim.analysis.spatial.branch import Point, correct, negative_species, with_modes
+from parsim.analysis.spatial.branch import BranchPoint, correct, negative_species, with_modes
 from parsim.analysis.spatial.jacobian import Jacobian
 from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import State, System
+from parsim.analysis.spatial.newton import State, SteadySystem
 from parsim.analysis.spatial.problem import peaks, without_output
 from parsim.errors import ParsimError
 from parsim.schemes.automatic import AUTO
@@ -20,7 +20,7 @@ _NEAR = 0.2  # of each species' size
 _CYCLING = 6  # doublings, after which a state that is found again is taken to be circled
 
 
-def _run(system: System, guess: State, end: float, cleanup: ExitStack) -> Integrator:
+def _run(system: SteadySystem, guess: State, end: float, cleanup: ExitStack) -> Integrator:
     """In which only the system's species change."""
     case, problem = without_output(system.family.case), system.family.first
     species = [
@@ -36,7 +36,7 @@ def _run(system: System, guess: State, end: float, cleanup: ExitStack) -> Integr
     return integrator
 
 
-def settled(system: System, guess: State) -> Point:
+def settled(system: SteadySystem, guess: State) -> BranchPoint:
     """The steady state that a run comes to, or circles. Near it, Newton's method takes over."""
     unknowns = system.unknowns(guess.u)
     with ExitStack() as cleanup:
@@ -74,7 +74,7 @@ def settled(system: System, guess: State) -> Point:
     raise NoSolution(f"a run from the start has not settled by t = {integrator.t:.3g}")
 
 
-def first_point(system: System, guess: State, modes: int) -> Point:
+def first_point(system: SteadySystem, guess: State, modes: int) -> BranchPoint:
     """By Newton's method; if that fails or gives negative densities, from where a run settles."""
     found = None
     with suppress(NoSolution):

@@ -24,7 +24,7 @@ from parsim.parallel import mpi
 from parsim.parallel.collective import Comm
 
 MakeRare = Callable[[Case, Group, Comm, ExitStack], Rare]
-_WEIGHTED = (sym.Average, sym.AverageSlope, sym.Dispersal)
+_WEIGHTED = (sym.Average, sym.AverageGradient, sym.Dispersal)
 _CELLS_ALONG = 16
 
 
@@ -90,7 +90,7 @@ def _one_cell(case: Case, group: Group, slope: float, starts: list[Expr]) -> Cas
         whole = tilted(part.args[0])
         resting = sympy.sympify(whole.xreplace(gone))
         factor = mass.get(part, 1) * int(not isinstance(part, sym.Integral | sym.Shear))
-        if isinstance(part, sym.Slope | sym.AverageSlope):
+        if isinstance(part, sym.Gradient | sym.AverageGradient):
             factor *= -tilt * int(part.args[-1] == 0)
         return part.on_uniform.subs(sym.AREA, area) * resting + factor * (whole - resting)
 
@@ -98,7 +98,9 @@ def _one_cell(case: Case, group: Group, slope: float, starts: list[Expr]) -> Cas
         own = species.balance or species
         reaction = tilted(sym.without_old(own.reaction))
         for j in group.members if i in group.members else ():
-            reaction += tilted(case.unsteady.tensor(i, j)[0][0]) * tilt**2 * sym.species(j)
+            reaction += (
+                tilted(case.with_balances_as_rates.tensor(i, j)[0][0]) * tilt**2 * sym.species(j)
+            )
         if own.velocity and i in group.members:
             reaction += tilted(own.velocity[0]) * tilt * sym.species(i)
         still = replace(own.at_rest(), reaction=reaction)

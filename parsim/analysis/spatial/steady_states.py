@@ -10,9 +10,9 @@ import numpy as np
 from parsim.analysis.spatial import branch
 from parsim.analysis.spatial.diagram import Diagram, describe
 from parsim.analysis.spatial.eigen import MOST_MODES
-from parsim.analysis.spatial.family import Family, Range, checked_range
+from parsim.analysis.spatial.family import Family, ParameterRange, checked_range
 from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import State, System
+from parsim.analysis.spatial.newton import State, SteadySystem
 from parsim.analysis.spatial.problem import without_output
 from parsim.analysis.spatial.results import Results
 from parsim.analysis.spatial.session import Report, on_ranks
@@ -33,12 +33,14 @@ def _check_autonomous(case: Case) -> None:
     remedy = "`parsim invasion` treats seasons and events."
     if any(event.changes for event in case.events):
         raise case.error("events", f"a model with events has no steady state. {remedy}")
-    for key, term in case.unsteady.terms():
+    for key, term in case.with_balances_as_rates.terms():
         if term.has(sym.TIME):
             raise case.source.error(key, f"this changes in time, so no state is steady. {remedy}")
 
 
-def _first_report(system: System, along: Range | None) -> tuple[branch.Point, Report]:
+def _first_report(
+    system: SteadySystem, along: ParameterRange | None
+) -> tuple[branch.BranchPoint, Report]:
     first = system.family.first
     try:
         point = first_point(system, State(first.start.copy(), along.first if along else 0.0), 6)
@@ -95,7 +97,7 @@ def steady(
                 "with --overwrite, or choose another folder."
             )
         results.check_free(replaces or bool(goes_on))
-        system = System(Family(case, along, comm, cleanup), list(range(len(case.species))))
+        system = SteadySystem(Family(case, along, comm, cleanup), list(range(len(case.species))))
         reporter = Reporter(results.folder.log, comm.rank == 0, quiet)
         if goes_on:
             results.reopen(without_output(case), (report := results.earlier)["snapshots"])
@@ -121,7 +123,7 @@ def steady(
 
         def must_stop() -> bool:
             asks = listener.received or stopping.request_by_file() or time.monotonic() > deadline
-            return bool(system.family.first.block.largest(np.array([float(asks)]))[0])
+            return bool(system.family.first.block.global_max(np.array([float(asks)]))[0])
 
         report["finished"] = Diagram(system, results, report, reporter, must_stop).complete()
         results.save(report)

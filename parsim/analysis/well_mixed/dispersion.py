@@ -23,7 +23,7 @@ POINTS_PER_WAVE = 10
 WAVES_PER_DOMAIN = 5
 
 
-_WEIGHTED = sym.Average | sym.AverageSlope | sym.Dispersal
+_WEIGHTED = sym.Average | sym.AverageGradient | sym.Dispersal
 
 
 def weighting_transform(case: Case, weighting: int, is_cut: bool = True) -> CubicSpline:
@@ -58,12 +58,12 @@ class Dispersion:
 
     def __init__(self, model: WellMixed) -> None:
         self.model = model
-        case, n = model.case.unsteady, model.size
+        case, n = model.case.with_balances_as_rates, model.size
         self._ndim = ndim = case.domain.ndim
         # ∇²(m·u) is diffusion at m with the velocity -∇m.
         velocities = [
             (s.velocity[a] if s.velocity else sympy.S.Zero)
-            - (sym.Slope(s.motility, a) if s.motility != 0 else 0)
+            - (sym.Gradient(s.motility, a) if s.motility != 0 else 0)
             for a in range(ndim)
             for s in case.species
         ]
@@ -75,7 +75,7 @@ class Dispersion:
         rows += [term.args[0] for term in self._terms]
         # Each neighbourhood term is a further unknown, tied to its operand by its own multiplier.
         stand_ins = {term: sympy.Dummy() for term in self._terms}
-        at_rest = {dummy: sym.flat(term) for term, dummy in stand_ins.items()}
+        at_rest = {dummy: sym.on_uniform_state(term) for term, dummy in stand_ins.items()}
         unknowns = [*model.unknowns, *stand_ins.values()]
         slopes = [
             derivative(row, x).xreplace(at_rest)
@@ -83,12 +83,12 @@ class Dispersion:
             for x in unknowns
         ]
         self._slopes = Batched(model, slopes, (len(rows), len(unknowns)))
-        self._drift = Batched(model, [sym.flat(v) for v in velocities], (ndim, n))
+        self._drift = Batched(model, [sym.on_uniform_state(v) for v in velocities], (ndim, n))
         self._diffusion = Batched(
-            model, [sym.flat(d) for d in case.diffusivities(tuple(range(n)))], (n, n)
+            model, [sym.on_uniform_state(d) for d in case.diffusivities(tuple(range(n)))], (n, n)
         )
         entries = [e for i, j in np.ndindex(n, n) for row in case.tensor(i, j) for e in row]
-        self._tensors = Batched(model, list(map(sym.flat, entries)), (n, n, ndim, ndim))
+        self._tensors = Batched(model, list(map(sym.on_uniform_state, entries)), (n, n, ndim, ndim))
         self._is_anisotropic = any(term.has(sym.ByAxis, sym.Shear) for term in case.expressions)
         radii = [t.args[1] if isinstance(t, _WEIGHTED) else sympy.S.Zero for t in self._terms]
         self._radii = Batched(model, radii, (len(radii),))

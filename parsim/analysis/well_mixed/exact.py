@@ -75,7 +75,7 @@ def _restricted(reaction: Expr, own: Expr, absent: list[Expr]) -> Expr:
 
 def _sign(expression: Expr) -> int:
     """The sign for all positive densities, where the coefficients alone settle it."""
-    product = sympy.Mul(*sympy.fraction(sympy.together(expression)))
+    product = sympy.Mul(*sympy.fraction(sympy.failing_together(expression)))
     signs = set(
         map(sympy.sign, sympy.Poly(product).coeffs() if product.free_symbols else [product])
     )

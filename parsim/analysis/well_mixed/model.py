@@ -75,10 +75,10 @@ class WellMixed:
         self.case, self.size = case, len(case.species)
         self.unknowns = [sym.species(i) for i in range(self.size)]
         self.generation, self.written = scope.generation_time(case), scope.rates(case)
-        self.reactions = list(map(sym.flat, self.written))
+        self.reactions = list(map(sym.on_uniform_state, self.written))
         terms = [
             *self.written,
-            *(term for key, term in case.unsteady.terms() if key[-1] != "walls"),
+            *(term for key, term in case.with_balances_as_rates.terms() if key[-1] != "walls"),
         ]
         self.start, map_means, area = self._means()
         map_means = {key: mean for key, mean in map_means.items() if any(t.has(key) for t in terms)}
@@ -139,7 +139,8 @@ class WellMixed:
         earlier = {sym.Past(u, delay): sympy.Dummy() for u in self.unknowns}
         at_rest = dict(zip(earlier.values(), self.unknowns, strict=True))
         rates = [
-            sym.flat(f.xreplace(earlier)) * int(i in self.shown) for i, f in enumerate(self.written)
+            sym.on_uniform_state(f.xreplace(earlier)) * int(i in self.shown)
+            for i, f in enumerate(self.written)
         ]
         entries = [jacobian.derivative(f, u).xreplace(at_rest) for f in rates for u in at_rest]
         return Batched(self, entries, (self.size, self.size))

@@ -30,14 +30,18 @@ def before_infection(model: WellMixed, infected: list[int]) -> Array:
     probe[infected] *= 1e-9
     slopes = np.nan_to_num(model.jacobian(probe))[:, infected] @ probe[infected]
     created = np.nan_to_num(
-        Batched(model, [sym.flat(rates[i]) for i in infected], (len(infected),))(probe)
+        Batched(model, [sym.on_uniform_state(rates[i]) for i in infected], (len(infected),))(probe)
     )
     origins: dict[int, int] = {}
     for i, gain in zip(infected, created, strict=True):
         if gain > 0 and healthy:
             # The class whose losses answer these new infections most nearly. Recoveries may hide
             # them, so a term that both reactions share comes first.
-            shared = [j for j in healthy if _has_term_of(sym.flat(rates[i]), model.reactions[j])]
+            shared = [
+                j
+                for j in healthy
+                if _has_term_of(sym.on_uniform_state(rates[i]), model.reactions[j])
+            ]
             losing = [j for j in healthy if 0.2 < -slopes[j] / gain < 5]
             if fitting := shared or losing:
                 origins[i] = min(fitting, key=lambda j: abs(slopes[j] + gain))
@@ -98,9 +102,9 @@ def next_generation(model: WellMixed, equilibria: list[dict[str, Any]]) -> dict[
             "R0 needs an equilibrium at which these species are 0, and none was found. "
             "Check the list.",
         )
-    births = model.derivatives([sym.flat(rate) for rate in case.new_infections.values()])(state)[
-        :, infected
-    ]
+    births = model.derivatives(
+        [sym.on_uniform_state(rate) for rate in case.new_infections.values()]
+    )(state)[:, infected]
     transitions = births - model.jacobian(state)[np.ix_(infected, infected)]
     if not (np.isfinite(transitions).all() and np.linalg.eigvals(transitions).real.min() > 0):
         raise case.error(

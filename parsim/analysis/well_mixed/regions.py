@@ -10,7 +10,7 @@ from parsim.analysis.well_mixed.dispersion import Dispersion
 from parsim.array_types import Array
 from parsim.errors import InputError
 
-Range = tuple[str, float, float]
+Extremes = tuple[str, float, float]
 REGIONS = ("absent", "stable", "turing", "hopf", "hopf and turing", "unstable")
 _POINTS = 61
 _CELLS_AT_ONCE = 240
@@ -63,7 +63,7 @@ def _fullest(dispersion: Dispersion, changes: dict[Any, Array]) -> Array:
     return best
 
 
-def region_map(dispersion: Dispersion, first: Range, second: Range) -> dict[str, Any]:
+def region_map(dispersion: Dispersion, first: Extremes, second: Extremes) -> dict[str, Any]:
     """Fields are indexed [first, second]. "absent" means fewer species than anywhere else."""
     model = dispersion.model
     if model.delays or model.generation:

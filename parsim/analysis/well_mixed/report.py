@@ -134,7 +134,7 @@ class Analysis:
         return None if nearest is None else nearest["turing"]["wavelength"]
 
 
-def _checked(vary: Ranges) -> list[regions.Range]:
+def _checked(vary: Ranges) -> list[regions.Extremes]:
     if len(vary) > 2:
         raise InputError("--vary: give one parameter for thresholds, or two for a region map.")
     for name, (low, high) in vary.items():

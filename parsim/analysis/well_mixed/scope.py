@@ -20,9 +20,9 @@ def lasting_events(case: Case) -> list[Event]:
 
 def generation_time(case: Case) -> float | None:
     """For a model of generations. None for one that flows, with no events or only passing ones."""
-    if not (events := lasting_events(case)) and case.flows:
+    if not (events := lasting_events(case)) and case.has_rates:
         return None
-    if case.flows:
+    if case.has_rates:
         raise BeyondAnalysis("a model with both rates and recurring events has no equilibrium")
     intervals = {event.every if event.when is None else None for event in events}
     if len(intervals) != 1 or None in intervals:
@@ -48,4 +48,4 @@ def rates(case: Case) -> list[Expr]:
         return [new - sym.species(i) for i, new in enumerate(generation_map(case, interval))]
     if set(case.delays) & set(case.steady):
         raise BeyondAnalysis("a steady species is read with a delay")
-    return [sym.without_old(species.reaction) for species in case.unsteady.species]
+    return [sym.without_old(species.reaction) for species in case.with_balances_as_rates.species]

@@ -151,7 +151,7 @@ class Transport:
         speeds = [peak if peak == peak else math.inf for peak in self._kernel.peaks.tolist()]
         for inflow in self._inflows:
             inflow.measure(t, u, speeds)
-        peaks = self._block.largest(np.array([*speeds, *densities]))
+        peaks = self._block.global_max(np.array([*speeds, *densities]))
         for halo, fields in halos:
             halo.finish(fields)
         for inflow in self._inflows:

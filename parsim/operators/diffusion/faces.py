@@ -161,7 +161,7 @@ class FaceCoefficient:
             for axis, faces in self._toward_values:
                 self.skews[axis, faces] *= 2
         found[np.isnan(found)] = np.inf  # MPI's maximum could drop a NaN
-        self.largest, self.deepest = self._block.largest(found).tolist()
+        self.largest, self.deepest = self._block.global_max(found).tolist()
         self._evaluated = True
 
 
@@ -191,7 +191,7 @@ def _on_a_face(
         slopes = (profile.motility.xreplace(side).diff(side[own]) for side in (low, high))
         to_middle = {side[each]: value for side in (low, high) for each, value in middle.items()}
         slope = sympy.Add(*slopes).xreplace(to_middle) / 2
-        slope = sym.finite(slope)
+        slope = sym.finite_or_zero(slope)
         # The same flux, but with all that is a diffusion in the face value, where it is implicit.
         face, skew = face + slope * middle[own], skew - slope * (high[own] - low[own]) / 2
     if INSIDE in low:

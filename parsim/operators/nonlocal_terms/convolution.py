@@ -125,7 +125,9 @@ class Convolutions:
         for term, out in self.fields.items():
             if isinstance(term, sym.Average):
                 # Rounding error in empty regions would seed growth there.
-                arrays.flush(out, ROUNDING * self._block.largest(np.array([arrays.peak(out)]))[0])
+                arrays.flush(
+                    out, ROUNDING * self._block.global_max(np.array([arrays.peak(out)]))[0]
+                )
             if self._inside is None:
                 continue
             average = _average_of(term)

@@ -97,7 +97,7 @@ class _Dispersal:
             return self._plain(field, out)
         self._by_levels(field, peak)
         out.fill(0.0)
-        peaks = self._block.largest(np.array([arrays.peak(level) for level in self._levels]))
+        peaks = self._block.global_max(np.array([arrays.peak(level) for level in self._levels]))
         for level, own in zip(self._levels[::-1], peaks[::-1].tolist(), strict=True):
             arrays.flush(level, ROUNDING * own)
             out += level

@@ -38,7 +38,7 @@ class Integrals:
             if all(0 <= i < n for i, n in zip(local, block.shape, strict=True)):
                 cells.append(np.ravel_multi_index(local, block.shape))
                 weights.append(share * (1.0 if inside is None else inside[cells[-1]]))
-        total = block.total(np.array([math.fsum(weights)]))[0]
+        total = block.global_sum(np.array([math.fsum(weights)]))[0]
         return np.array(cells, np.int64), np.array(weights) / total
 
     def update(self, field: Array, t: float, u: Array) -> None:

@@ -17,7 +17,7 @@ _LONGEST_DIRECT_SUM = 32
 
 
 def odd_axis(term: Expr) -> int | None:
-    return int(term.args[3]) if isinstance(term, sym.AverageSlope) else None
+    return int(term.args[3]) if isinstance(term, sym.AverageGradient) else None
 
 
 def _radius(case: Case, term: Expr) -> float:

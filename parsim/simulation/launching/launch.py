@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parsim.model.case import Case
-from parsim.parallel.collective import Comm, Result, together
+from parsim.parallel.collective import Comm, Result, failing_together
 from parsim.simulation import memory
 from parsim.simulation.launching import ranks
 
 if TYPE_CHECKING:
-    from parsim.stepping.trajectory import Course
+    from parsim.stepping.trajectory import Trajectory
 
 
 def launch(
@@ -23,7 +23,7 @@ def launch(
     """Reads the case on every rank, and acts on the ranks that it can use: a 1D case has one."""
 
     def everywhere() -> Result:
-        with together(comm):
+        with failing_together(comm):
             case = read_case()
         if case.domain.ndim == 1 and comm.size > 1:
             return ranks.on_first_rank(comm, functools.partial(action, case))
@@ -42,7 +42,7 @@ def _thread_pools() -> Any:
 def prepare(case: Case, comm: Comm, cleanup: ExitStack) -> None:
     """Refuses a case that cannot fit, and sets the libraries up until `cleanup` closes."""
     here = ranks.ranks_on_this_node(comm)
-    with together(comm):
+    with failing_together(comm):
         memory.check_fits(case, comm.size, here)
     # For programs that imported NumPy before parsim could set the variable.
     chosen = {"OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ)
@@ -51,10 +51,10 @@ def prepare(case: Case, comm: Comm, cleanup: ExitStack) -> None:
     cleanup.enter_context(np.errstate(all="ignore"))  # step control reports what is not finite
 
 
-def set_up(case: Case, comm: Comm, cleanup: ExitStack) -> "Course":
+def set_up(case: Case, comm: Comm, cleanup: ExitStack) -> "Trajectory":
     """A run at t = 0, which may be used until `cleanup` closes."""
     from parsim.stepping.assemble import assemble
-    from parsim.stepping.trajectory import Course
+    from parsim.stepping.trajectory import Trajectory
 
     prepare(case, comm, cleanup)
-    return Course(assemble(case, comm, cleanup))
+    return Trajectory(assemble(case, comm, cleanup))

@@ -14,7 +14,7 @@ from parsim.schedule import Schedule, reached
 from parsim.simulation.observer import Observer, Pace
 from parsim.simulation.observers.folder_output import FolderOutput
 from parsim.simulation.progress import Reporter
-from parsim.stepping.trajectory import Course
+from parsim.stepping.trajectory import Trajectory
 from parsim.storage import checkpoints, hdf5, totals
 from parsim.storage.folder import RunFolder
 
@@ -26,9 +26,9 @@ class Checkpointer(Observer):
     """
 
     def __init__(
-        self, course: Course, folder: RunFolder, output: FolderOutput, reporter: Reporter
+        self, trajectory: Trajectory, folder: RunFolder, output: FolderOutput, reporter: Reporter
     ) -> None:
-        super().__init__(course)
+        super().__init__(trajectory)
         self._folder, self._output, self._reporter = folder, output, reporter
         self._comm = self._block.comm
         self._schedule = Schedule(self._case.time.end, self._case.output.checkpoint_every)
@@ -41,7 +41,7 @@ class Checkpointer(Observer):
         integrator, region = self._integrator, self._block.region
         named = zip(self._case.names, integrator.u, strict=True)
         fields = {f"fields/{name}": (u, region) for name, u in named}
-        history = self._course.history(progress.controller)
+        history = self._trajectory.history(progress.controller)
         return fields | {f"history/{key}": part for key, part in history.items()}
 
     def restore(self) -> list[str]:
@@ -57,7 +57,7 @@ class Checkpointer(Observer):
             except checkpoints.Damaged as damage:
                 problems.append(str(damage))
                 continue
-            self._course.restore(progress.time, progress.steps, progress.controller)
+            self._trajectory.restore(progress.time, progress.steps, progress.controller)
             self._output.snapshots = progress.snapshots
             self._newest, self._newest_time = path, progress.time
             return [f"{problem}; falling back to {path.name}." for problem in problems]
@@ -91,7 +91,7 @@ class Checkpointer(Observer):
         return self._integrator.steps_until(self._due)
 
     def observe(self, pace: Pace) -> None:
-        unsaved = self._block.largest(np.array([time.monotonic() - self._saved_at]))[0]
+        unsaved = self._block.global_max(np.array([time.monotonic() - self._saved_at]))[0]
         overdue = unsaved > 60 * self._case.output.checkpoint_minutes
         if overdue or reached(self._integrator.t, self._due):
             self._write()
@@ -110,7 +110,7 @@ class Checkpointer(Observer):
             integrator.t,
             integrator.steps,
             self._output.snapshots,
-            self._course.controller(),
+            self._trajectory.controller(),
             on_root(self._comm, lambda: identity(self._case)),
         )
 

@@ -10,7 +10,7 @@ from parsim.errors import InputError
 from parsim.operators.formulas import Formulas
 from parsim.parallel.collective import on_root
 from parsim.simulation.observer import Output
-from parsim.stepping.trajectory import Course
+from parsim.stepping.trajectory import Trajectory
 from parsim.storage import snapshots, totals, xdmf
 from parsim.storage.folder import RunFolder
 
@@ -18,15 +18,17 @@ from parsim.storage.folder import RunFolder
 class FolderOutput(Output):
     """`snapshots` counts those written. A resumed run sets it before `begin`."""
 
-    def __init__(self, course: Course, folder: RunFolder) -> None:
-        super().__init__(course)
+    def __init__(self, trajectory: Trajectory, folder: RunFolder) -> None:
+        super().__init__(trajectory)
         self._folder, self._comm = folder, self._block.comm
         self._times_by_file: dict[str, float] = {}
         self._index_due = 0.0
         self.snapshots = 0
         self.longest_write = 0.0
-        tracked, integrator = list(self._case.output.tracked.values()), course.integrator
-        self._tracked = Formulas(integrator.system.landscape.apart(), integrator.u, tracked)
+        tracked, integrator = list(self._case.output.tracked.values()), trajectory.integrator
+        self._tracked = Formulas(
+            integrator.system.landscape.with_own_nonlocal_fields(), integrator.u, tracked
+        )
 
     def begin(self) -> None:
         """Makes the output match the state: nothing later than it, and the start if it is new."""
@@ -57,7 +59,7 @@ class FolderOutput(Output):
             if not snapshot:
                 return
             began, path = time.monotonic(), self._folder.snapshot(self.snapshots)
-            snapshots.write(path, landscape, self._course.fields(), integrator.t)
+            snapshots.write(path, landscape, self._trajectory.fields(), integrator.t)
             self.snapshots += 1
             self._times_by_file[path.name] = integrator.t
             on_root(self._comm, lambda: self._write_index(only_if_due=True))

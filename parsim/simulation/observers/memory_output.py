@@ -7,7 +7,7 @@ import numpy as np
 from parsim.array_types import Array
 from parsim.regions import shape_of
 from parsim.simulation.observer import Output
-from parsim.stepping.trajectory import Course
+from parsim.stepping.trajectory import Trajectory
 from parsim.storage import dataset
 
 if TYPE_CHECKING:
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 class MemoryOutput(Output):
     """`_fields` is indexed [species, time, x, y, z]. Totals are not kept."""
 
-    def __init__(self, course: Course, snapshots: int) -> None:
-        super().__init__(course)
+    def __init__(self, trajectory: Trajectory, snapshots: int) -> None:
+        super().__init__(trajectory)
         self._comm = self._block.comm
         self._times: list[float] = []
         self._regions = self._comm.gather(self._block.region)
@@ -30,7 +30,7 @@ class MemoryOutput(Output):
 
     def _keep(self, snapshot: bool) -> None:
         if snapshot:
-            for field, series in zip(self._course.fields().values(), self._fields, strict=True):
+            for field, series in zip(self._trajectory.fields().values(), self._fields, strict=True):
                 self._gather(field, series[len(self._times)])
             self._times.append(self._integrator.t)
 

@@ -17,7 +17,7 @@ from parsim.simulation.observer import Observer, Pace
 from parsim.simulation.progress import Reporter
 from parsim.stepping.control.ringing import NON_NEGATIVE
 from parsim.stepping.timeline import narrow_forcing
-from parsim.stepping.trajectory import Course
+from parsim.stepping.trajectory import Trajectory
 
 _SAMPLED_CELLS = 256
 _LONG_RUN_SECONDS = 10.0  # after which a warning for the end is also given at once
@@ -26,15 +26,15 @@ _STEEP = 0.4
 _E_FOLDINGS_THAT_MATTER = 18.0  # from a transform's floor to a millionth of the peak
 
 
-def observers(course: Course, reporter: Reporter) -> list[Observer]:
+def observers(trajectory: Trajectory, reporter: Reporter) -> list[Observer]:
     kinds = (Settings, NegativeDensities, Resolution, Floor)
-    return [kind(course, reporter) for kind in kinds]
+    return [kind(trajectory, reporter) for kind in kinds]
 
 
 class _Warner(Observer):
-    def __init__(self, course: Course, reporter: Reporter) -> None:
-        super().__init__(course)
-        self._reporter, self._landscape = reporter, course.integrator.system.landscape
+    def __init__(self, trajectory: Trajectory, reporter: Reporter) -> None:
+        super().__init__(trajectory)
+        self._reporter, self._landscape = reporter, trajectory.integrator.system.landscape
 
     def observe(self, pace: Pace) -> None:
         pass
@@ -51,7 +51,7 @@ class Settings(_Warner):
     def begin(self) -> None:
         for text in (*self._case.notes, *self._landscape.notes, *narrow_forcing(self._landscape)):
             self._reporter.warn(text)
-        events = self._course.events
+        events = self._trajectory.events
         for k in events.held_at_start if events and not self._integrator.t else ():
             self._reporter.warn(
                 f"events.{k + 1}.when holds from the start, and fires only as it becomes true "
@@ -92,7 +92,7 @@ def _jumps_by_place(case: Case) -> bool:
     terms = [term for key, term in case.formulas() if key[-1] != "walls" and key[0] != "output"]
     switches = [switch for term in terms for switch in term.atoms(sym.Stepwise)]
     return (
-        any(term.has(sym.MapValue, sym.Point) for term in terms)
+        any(term.has(sym.MapValue, sym.PointMass) for term in terms)
         or any(switch.has(sym.Coordinate) for switch in switches)
         or any(species.noise_per_cell for species in case.species)
     )
@@ -148,7 +148,7 @@ class Resolution(_Warner):
             )
             for axis in range(part.ndim):
                 steepest = np.fmax.reduce(abs(np.diff(part, axis=axis)), None, initial=steepest)
-        return float(block.largest(np.array([steepest]))[0])
+        return float(block.global_max(np.array([steepest]))[0])
 
     def _steep_fields(self) -> list[str]:
         case, spacing = self._case, resolution.coarsest_spacing(self._case)
@@ -211,7 +211,7 @@ class Floor(_Warner):
         for i in self._watched:
             field, floor = self._integrator.u[i], self._floor(i)
             faint = np.flatnonzero((field > 0) & (field < floor))
-            if not block.largest(np.array([float(faint.size)]))[0]:
+            if not block.global_max(np.array([float(faint.size)]))[0]:
                 continue
             padding = Padding(block, 1)
             padded, faint = padding.filled(field), faint[:: 1 + faint.size // (1 << 16)]
@@ -261,7 +261,7 @@ class Floor(_Warner):
                 feeds = (matrices[:, i] != 0) | (np.arange(n) == i)
                 growth[i] = resolution.growth_when_rare(matrices, absent & feeds).max()
         if emptied:
-            gains = self._block.largest(growth) * (self._integrator.t - self._last_time)
+            gains = self._block.global_max(growth) * (self._integrator.t - self._last_time)
             self._e_foldings = np.fmax(self._e_foldings + gains, 0.0)
         self._last_time = self._integrator.t
         for i in [i for i in emptied if self._e_foldings[i] > _E_FOLDINGS_THAT_MATTER]:

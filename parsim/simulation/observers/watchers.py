@@ -11,12 +11,12 @@ from parsim.simulation import stopping
 from parsim.simulation.loop import BATCH_SECONDS
 from parsim.simulation.observer import Observer, Pace
 from parsim.simulation.progress import Reporter
-from parsim.stepping.trajectory import Course
+from parsim.stepping.trajectory import Trajectory
 
 
 class Progress(Observer):
-    def __init__(self, course: Course, reporter: Reporter) -> None:
-        super().__init__(course)
+    def __init__(self, trajectory: Trajectory, reporter: Reporter) -> None:
+        super().__init__(trajectory)
         self._reporter = reporter
 
     def observe(self, pace: Pace) -> None:
@@ -28,13 +28,13 @@ class StopRequests(Observer):
 
     def __init__(
         self,
-        course: Course,
+        trajectory: Trajectory,
         listener: stopping.Listener,
         stop_file: Path,
         deadline: float,
         longest_write: Callable[[], float],
     ) -> None:
-        super().__init__(course)
+        super().__init__(trajectory)
         self._listener, self._deadline, self._longest_write = listener, deadline, longest_write
         self._stop_file, self._next_look = stop_file, 0.0
 
@@ -53,7 +53,7 @@ class StopRequests(Observer):
     def observe(self, pace: Pace) -> str | None:
         stepping = min(pace.step_seconds * pace.batch, 10 * BATCH_SECONDS) + pace.step_seconds
         late = time.monotonic() + stepping + 3 * self._longest_write() > self._deadline
-        request, late = self._block.largest(np.array([self._request(), late], float))
+        request, late = self._block.global_max(np.array([self._request(), late], float))
         if request:
             return stopping.cause(int(request))
         return "the wall time" if late else None

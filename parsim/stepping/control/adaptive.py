@@ -79,7 +79,7 @@ class AdaptiveSteps(Integrator):
         self._size, self._held, self._growth_held = 0.0, 0, 0
         self._test = LinearRateTest(system.landscape)
         self._greatest = {i: self.ranges[i].peak for i in self._extinction.species}
-        cells = self.block.total(np.array([np.diff(self._spans).sum()], float))[0]
+        cells = self.block.global_sum(np.array([np.diff(self._spans).sum()], float))[0]
         self._chooser = Chooser(self.case, float(cells))
         self._stiffness = Stiffness(0.0, 0.0)
         self._before_trial: tuple[str, float] | None = None

@@ -16,7 +16,7 @@ import numpy as np
 from parsim.array_types import Array
 from parsim.kernels import arrays
 from parsim.kernels.scalars import NEGLIGIBLE
-from parsim.parallel.block import Range
+from parsim.parallel.block import Extremes
 from parsim.stepping.system import System
 
 # The spread may err by this many tolerances.
@@ -35,7 +35,7 @@ class SpeciesError(NamedTuple):
 class Measures(NamedTuple):
     """Of a trial state and its error estimates, over all ranks. Lists are by species."""
 
-    ranges: list[Range]
+    ranges: list[Extremes]
     sizes: list[float]  # 2-norms
     error_sizes: list[float]
     error_spreads: list[float]
@@ -58,7 +58,7 @@ class ErrorNorm:
         hidden, own, *errors = self._block.summaries(np.array(parts)).tolist()
         by_species = list(zip(*errors, strict=True))
         return Measures(
-            [Range(-dip, top) for dip, top, _ in own],
+            [Extremes(-dip, top) for dip, top, _ in own],
             [math.sqrt(squares) for *_, squares in own],
             [math.sqrt(max(squares for *_, squares in each)) for each in by_species],
             [max(dip + top for dip, top, _ in each) for each in by_species],
@@ -88,7 +88,7 @@ class ErrorNorm:
             found.append(SpeciesError(*(r if math.isfinite(r) else math.inf for r in ratios)))
         return found
 
-    def apart_from_newcomers(self, errors: list[SpeciesError], before: Sequence[Range]) -> float:
+    def apart_from_newcomers(self, errors: list[SpeciesError], before: Sequence[Extremes]) -> float:
         """The worst error, but for species that were absent before, or spreads that were.
 
         What grows from nothing has a relative error near 1 at any step size.

@@ -15,7 +15,7 @@ from parsim.fields.landscape import Landscape
 from parsim.kernels.pointwise import Pointwise
 from parsim.model.case import Case
 from parsim.operators.thresholds import thresholds
-from parsim.parallel.block import Range
+from parsim.parallel.block import Extremes
 from parsim.parallel.needs import Fields, Needs, Scratch
 
 
@@ -43,7 +43,7 @@ class Extinction:
         mortal = any(_can_die_out(case, i) for i in range(len(case.species)))
         return {"settled": Fields(int(mortal), shared=Scratch.OPERAND)}
 
-    def __init__(self, landscape: Landscape, ranges: Sequence[Range]) -> None:
+    def __init__(self, landscape: Landscape, ranges: Sequence[Extremes]) -> None:
         case, block = landscape.case, landscape.block
         self.species = [i for i, r in enumerate(ranges) if r.low >= 0 and _can_die_out(case, i)]
         self._settled = [each[: block.size] for each in block.borrow(self.needs(case)["settled"])]

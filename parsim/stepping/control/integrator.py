@@ -12,7 +12,7 @@ from parsim.kernels import arrays
 from parsim.kernels.scalars import NEGLIGIBLE
 from parsim.model.case import Case
 from parsim.model.jacobian import dependencies, reachable
-from parsim.parallel.block import Range
+from parsim.parallel.block import Extremes
 from parsim.parallel.needs import Fields, Needs
 from parsim.parallel.traffic import Traffic
 from parsim.stepping.control.extinction import Extinction
@@ -126,7 +126,7 @@ class Integrator(ABC):
             if low < floor and high > -floor:
                 depth = max(floor, self._ringing.cleared_depth(i, before[i], self.ranges[i]))
                 arrays.clear(self.u[i], self._spans, -depth, floor)
-                self.ranges[i] = Range(
+                self.ranges[i] = Extremes(
                     low if low <= -depth else 0.0, high if high >= floor else 0.0
                 )
 

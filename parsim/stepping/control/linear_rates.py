@@ -55,7 +55,7 @@ class _Formulas:
 
         def finite(entry: Expr) -> Expr:
             value = entry.xreplace({**{t: t for t in entry.atoms(sym.Nonlocal)}, **lifted})
-            return self._named(sym.finite(value))
+            return self._named(sym.finite_or_zero(value))
 
         self._local = {pair: finite(entry) for pair, entry in exact.local.items()}
         self._bounds = {p: e if p[0] == p[1] else sym.Magnitude(e) for p, e in self._local.items()}
@@ -166,5 +166,5 @@ class LinearRateTest:
     ) -> LinearRates:
         """At u, which a step of h reached from `before`. Nonlocal terms must be nearly current."""
         self._scalars[:] = limit, 1 / (1 + limit * h), _RARE if implicit else 2.0, *peaks
-        failed, stiffness, *rest = self._block.largest(self._largest(u, before, t)).tolist()
+        failed, stiffness, *rest = self._block.global_max(self._largest(u, before, t)).tolist()
         return LinearRates(failed > 0, stiffness, rest)

@@ -12,7 +12,7 @@ import numpy as np
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
 from parsim.model.case import Case
-from parsim.parallel.block import Range
+from parsim.parallel.block import Extremes
 from parsim.parallel.halo import Halo, Padding
 from parsim.regions import slabs
 from parsim.stepping.system import System
@@ -56,7 +56,7 @@ class RingingGuard:
     def shortest_step(self, stiffness: float) -> float:
         return self._rings_above / stiffness if stiffness else math.inf
 
-    def cleared_depth(self, i: int, before: Range, after: Range) -> float:
+    def cleared_depth(self, i: int, before: Extremes, after: Extremes) -> float:
         """How far below zero a density's values are only what the scheme's rounding left.
 
         Ahead of a front they would grow, as a negative population.
@@ -64,7 +64,7 @@ class RingingGuard:
         depth = NON_NEGATIVE * after.high
         return depth if self._clears and before.low >= 0 and 0 < -after.low < depth else 0.0
 
-    def undershot(self, h: float, before: list[Range], after: list[Range]) -> bool:
+    def undershot(self, h: float, before: list[Extremes], after: list[Extremes]) -> bool:
         """True if a step of h took a density that was not negative clearly below zero."""
         # These schemes' stages are no mean of Euler steps, so transport may undershoot in them too.
         current = 8 * self._system.courant.rate * self._clears
@@ -77,7 +77,7 @@ class RingingGuard:
             for share, old, new in itertools.compress(species, self._densities)
         )
 
-    def is_rough(self, state: Array, ranges: list[Range]) -> bool:
+    def is_rough(self, state: Array, ranges: list[Extremes]) -> bool:
         """True if a diffusing species has a jump, inside or at an absorbing wall."""
         if self._rings_above == math.inf or self._clears:
             return False
@@ -93,4 +93,4 @@ class RingingGuard:
                         padding.shifted(padded, axis, by)[rows] for by in (-1, 0, 1)
                     )
                     rough += abs(below - 2 * here + above).max() > _JUMP * ranges[i].peak
-        return bool(block.largest(rough)[0])
+        return bool(block.global_max(rough)[0])

@@ -38,7 +38,9 @@ def _comparisons(case: Case) -> list[Expr]:
 def _gap(comparison: Expr) -> Expr:
     """Positive exactly where it holds."""
     is_ordered = isinstance(comparison, sym.Less | sym.LessEqual)
-    size = sym.finite(comparison.args[1] - comparison.args[0]) if is_ordered else sympy.S.One
+    size = (
+        sym.finite_or_zero(comparison.args[1] - comparison.args[0]) if is_ordered else sympy.S.One
+    )
     return sym.Where(comparison, 1, -1) * (sym.Magnitude(size) + 1e-200)
 
 
@@ -72,7 +74,7 @@ class Arrivals:
             _comparisons(case),
         )
         formulas = map(landscape.where_inside, [*self._conditions, *map(_gap, self._comparisons)])
-        self._formulas = Formulas(landscape.apart(), start, list(formulas))
+        self._formulas = Formulas(landscape.with_own_nonlocal_fields(), start, list(formulas))
         own, gaps = map(self._block.allocate, next(self.needs(case, self._block.split)).values())
         self.times, self._holds = np.split(own, 2)
         self.times.fill(np.nan)

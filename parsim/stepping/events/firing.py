@@ -33,8 +33,10 @@ class _Action:
 
     def __init__(self, event: Event, landscape: Landscape, start: Array) -> None:
         self.event, self.count, self._block = event, 0, landscape.block
-        self._test = Formulas(landscape.apart(), start, list(map(sympy.sympify, _tests(event))))
-        own, draws = landscape.apart(), _draws(event)
+        self._test = Formulas(
+            landscape.with_own_nonlocal_fields(), start, list(map(sympy.sympify, _tests(event)))
+        )
+        own, draws = landscape.with_own_nonlocal_fields(), _draws(event)
         self._draws = dict(zip(draws, self._block.allocate(Fields(len(draws))), strict=True))
         own.inputs.fields.update(self._draws)
         changes = [

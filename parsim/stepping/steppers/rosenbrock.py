@@ -78,7 +78,7 @@ class RosenbrockStepper(Stepper):
         self._entries = self._slopes[: len(entries)]
         self._drifts = dict(zip(drifts, self._slopes[len(entries) :], strict=True))
         slopes = system.equation.masked(
-            [sym.finite(e) for e in (*entries.values(), *drifts.values())]
+            [sym.finite_or_zero(e) for e in (*entries.values(), *drifts.values())]
         )
         self._kernel = Pointwise(slopes, system.landscape.inputs) if slopes else None
         self._modes = SampledModes(system.landscape, list(entries))

@@ -39,8 +39,8 @@ class Operator(Protocol):
 
 _OPERATORS: dict[tuple[type, ...], type[Operator]] = {
     (sym.Past,): PastDensities,
-    (sym.Average, sym.AverageSlope): Convolutions,
-    (sym.Slope,): Gradients,
+    (sym.Average, sym.AverageGradient): Convolutions,
+    (sym.Gradient,): Gradients,
     (sym.Dispersal,): Dispersals,
     (sym.Integral,): Integrals,
     (sym.Shear,): Shears,
@@ -48,7 +48,7 @@ _OPERATORS: dict[tuple[type, ...], type[Operator]] = {
 
 
 # These reach beyond any stencil.
-FAR = (sym.Average, sym.AverageSlope, sym.Dispersal, sym.Integral)
+FAR = (sym.Average, sym.AverageGradient, sym.Dispersal, sym.Integral)
 
 
 class Job(NamedTuple):
@@ -86,7 +86,7 @@ class _Operand:
                 operator.update(field, t, u)
 
 
-class Neighbourhoods:
+class NonlocalFields:
     """Adds its fields to the landscape's inputs, where kernels find them."""
 
     @staticmethod
