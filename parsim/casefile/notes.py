@@ -7,6 +7,7 @@ from sympy import Expr
 
 from parsim.expressions import symbols as sym
 from parsim.model.case import Case
+from parsim.model.roles import Role
 from parsim.model.source import Key
 
 
@@ -56,8 +57,7 @@ def _method_keys(case: Case) -> Iterator[tuple[str, str]]:
 
 def idle_keys(case: Case) -> list[str]:
     found = [*_species_keys(case), *_method_keys(case)]
-    drawn = [term for _, term in (*case.starts(), *case.formulas())]
-    drawn.append(case.domain.habitat or sympy.S.Zero)
+    drawn = case.expressions_of(Role.ALL)
     for number, event in enumerate(case.events, 1):
         if (due := event.after(-1.0) if event.is_timed else event.first) > case.time.end > 0:
             found.append((f"events.{number}", f"it is first due at {due:g}, after time.end"))
@@ -93,7 +93,7 @@ def _conditions(expression: Expr) -> Iterator[Expr]:
 
 
 def conditions_on_place(case: Case) -> Iterator[tuple[Key, Expr]]:
-    for key, term in [*case.starts(), *case.formulas()]:
+    for key, term in case.formulas(Role.INITIAL | Role.RUN):
         if term.has(sym.Coordinate):
             local = (each for each in _conditions(term) if not each.has(sym.Nonlocal, sym.Draw))
             yield from ((key, condition) for condition in local)
@@ -109,7 +109,7 @@ def missed_cells(
         "outside the habitat. Widen it or use more cells; "
         f"point({', '.join('xyz'[: case.domain.ndim])}) places a unit mass on any grid."
     )
-    for (key, start), present in zip(case.starts(), occupied[:count], strict=True):
+    for (key, start), present in zip(case.formulas(Role.INITIAL), occupied[:count], strict=True):
         zeros = {p: sympy.S.Zero for p, value in case.parameter_values.items() if value == 0}
         if not present and start.xreplace(zeros).has(sym.Coordinate):
             notes[key] = f"{'.'.join(key)} is 0 in every cell. {remedy}"

@@ -12,6 +12,7 @@ from parsim.expressions import symbols as sym
 from parsim.expressions.evaluate import evaluate
 from parsim.model import linear, tails
 from parsim.model.case import Case
+from parsim.model.roles import Role
 from parsim.schemes.automatic import AUTO
 from parsim.schemes.base import Treatment
 from parsim.schemes.catalogue import SCHEMES
@@ -48,7 +49,7 @@ def check(case: Case) -> None:
 
 
 def _tables(case: Case) -> list[piecewise.PiecewiseLinear]:
-    return list(piecewise.used_in(term for _, term in (*case.starts(), *case.formulas())).values())
+    return list(piecewise.used_in(case.expressions_of(Role.RUN | Role.INITIAL)).values())
 
 
 def _check_walls(case: Case) -> None:

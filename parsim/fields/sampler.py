@@ -23,6 +23,7 @@ from parsim.fields import point_mass, random, wall_shares
 from parsim.fields.map_reader import MapReader, MapsAt
 from parsim.fields.sampled_integrals import integral
 from parsim.model.case import Case
+from parsim.model.roles import Role
 from parsim.model.linear import ill_posed
 from parsim.model.walls import Walls
 from parsim.regions import cell_indices, slabs
@@ -53,10 +54,9 @@ class Sampler:
 
     def __init__(self, case: Case, open_files: ExitStack) -> None:
         self._case = case
-        habitat = [] if case.domain.habitat is None else [case.domain.habitat]
-        terms = [term for _, term in case.formulas()]
+        habitat, terms = case.expressions_of(Role.HABITAT), case.expressions_of(Role.RUN)
         self._in_habitat, self._in_equations = sym.maps(habitat), sym.maps(terms)
-        self._used = sym.maps([*habitat, *terms, *(s.initial for s in case.species)])
+        self._used = sym.maps(case.expressions_of(Role.HABITAT | Role.INITIAL | Role.RUN))
         declared = map(sym.map_field, range(len(case.maps)))
         self._readers = MapsAt(
             case, dict.fromkeys([*declared, *self._used]), 0.0, open_files
@@ -65,7 +65,7 @@ class Sampler:
         self.conditions = list(dict.fromkeys(conditions_on_place(case)))
         self._in_terms = sym.points(terms)
         self._integrals: dict[Expr, float] = {}
-        for key, term in [*case.starts(), *case.formulas()]:
+        for key, term in case.formulas(Role.INITIAL | Role.RUN):
             for probe in term.atoms(sym.Probe):
                 near = point_mass.shares(
                     case.domain, place := list(map(case.value, probe.args[1:]))
@@ -86,7 +86,7 @@ class Sampler:
                         "habitat, or on an absorbing wall. Move it inside.",
                     )
 
-        for term in sym.nonlocal_terms(start for _, start in case.starts()):
+        for term in sym.nonlocal_terms(case.expressions_of(Role.INITIAL)):
             self._integrals[term] = integral(case, term, self._sampled)
 
     def _sampled(self, expression: Expr, region: Region) -> tuple[Array, Mask]:

@@ -21,6 +21,7 @@ from parsim.inputs.dates import Calendar
 from parsim.inputs.files import content_name
 from parsim.inputs.maps.request import MapFile
 from parsim.inputs.place import Place
+from parsim.model.roles import Role
 from parsim.model.series import SeriesFile
 from parsim.model.source import Key, Source
 from parsim.model.walls import Walls
@@ -28,6 +29,17 @@ from parsim.schedule import SAME_TIME, tidy
 from parsim.schemes import automatic
 from parsim.schemes.base import Scheme
 from parsim.schemes.catalogue import SCHEMES
+
+
+# The role of each key of a species that holds a term of its equation.
+_TERM_ROLES = {
+    "reaction": Role.REACTION,
+    "noise": Role.NOISE,
+    "diffusion": Role.COEFFICIENT,
+    "motility": Role.COEFFICIENT,
+    "velocity": Role.COEFFICIENT,
+    "walls": Role.WALL,
+}
 
 
 @dataclass(frozen=True)
@@ -278,32 +290,50 @@ class Case:
     def error(self, key: str, problem: str) -> InputError:
         return self.source.error(tuple(key.split(".")), problem)
 
-    def starts(self) -> Iterator[tuple[Key, Expr]]:
-        return ((("species", each.name, "initial"), each.initial) for each in self.species)
-
-    def terms(self) -> Iterator[tuple[Key, Expr]]:
-        """Every expression in the equations that are stepped, with its key."""
-        return iter(self._terms)
+    def _list_formulas(self) -> Iterator[tuple[Role, Key, Expr]]:
+        """Yields every expression of the case. A feature that brings new ones adds them here."""
+        for each in self.species:
+            yield Role.INITIAL, ("species", each.name, "initial"), each.initial
+        for each in self.species:
+            for key, term in each.terms():
+                yield _TERM_ROLES[key], ("species", each.name, key), term
+        for each in self.species:
+            for key, term in each.balance.terms() if each.balance else ():
+                yield Role.BALANCE, ("species", each.name, key), term
+        for number, event in enumerate(self.events, 1):
+            for i, density in event.changes.items():
+                yield Role.EVENT_CHANGE, ("events", str(number), "set", self.names[i]), density
+            if event.when is not None:
+                yield Role.EVENT_CONDITION, ("events", str(number), "when"), event.when
+        for name, tracked in self.output.tracked.items():
+            yield Role.TRACKED, ("output", "track", name), tracked
+        for name, condition in self.output.arrivals.items():
+            yield Role.ARRIVAL, ("output", "arrival", name), condition
+        if self.domain.habitat is not None:
+            yield Role.HABITAT, ("domain", "habitat"), self.domain.habitat
+        for i, rate in self.new_infections.items():
+            yield Role.NEW_INFECTIONS, ("analysis", "new_infections", self.names[i]), rate
 
     @cached_property
-    def _terms(self) -> list[tuple[Key, Expr]]:
-        return [(("species", s.name, key), term) for s in self.species for key, term in s.terms()]
+    def _formulas(self) -> tuple[tuple[Role, Key, Expr], ...]:
+        return tuple(self._list_formulas())
+
+    def formulas(self, roles: Role = Role.RUN) -> list[tuple[Key, Expr]]:
+        """Returns the expressions that have one of these roles, each with its key in the file."""
+        return [(key, formula) for role, key, formula in self._formulas if role in roles]
+
+    def expressions_of(self, roles: Role) -> tuple[Expr, ...]:
+        """Returns the expressions that have one of these roles, without their keys."""
+        return tuple(formula for _, formula in self.formulas(roles))
+
+    def terms(self) -> list[tuple[Key, Expr]]:
+        """Returns the terms of the equations that a scheme steps, each with its key."""
+        return self.formulas(Role.STEPPED)
 
     @cached_property
     def expressions(self) -> tuple[Expr, ...]:
-        """The terms, without their keys."""
-        return tuple(term for _, term in self._terms)
-
-    def formulas(self) -> Iterator[tuple[Key, Expr]]:
-        """Those, and all others that a run evaluates: balances, events and tracked numbers."""
-        yield from self.terms()
-        yield from self.balances.terms() if self.steady else ()
-        for number, event in enumerate(self.events, 1):
-            at = ("events", str(number))
-            yield from (((*at, "set", self.names[i]), new) for i, new in event.changes.items())
-            yield from [] if event.when is None else [((*at, "when"), event.when)]
-        yield from ((("output", "track", name), w) for name, w in self.output.tracked.items())
-        yield from ((("output", "arrival", name), w) for name, w in self.output.arrivals.items())
+        """The terms of the equations that a scheme steps, without their keys."""
+        return self.expressions_of(Role.STEPPED)
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -318,7 +348,7 @@ class Case:
 
     def nonlocal_terms(self, kind: type = sym.Nonlocal) -> list[Expr]:
         """In all its formulas."""
-        return sym.nonlocal_terms((formula for _, formula in self.formulas()), kind)
+        return sym.nonlocal_terms(self.expressions_of(Role.RUN), kind)
 
     @cached_property
     def steady(self) -> tuple[int, ...]:
@@ -381,7 +411,7 @@ class Case:
     @cached_property
     def amplifying_terms(self) -> tuple[Expr, ...]:
         """What could make a rounding error grow: the reactions, and what events set."""
-        changes = (new for event in self.events for new in event.changes.values())
+        changes = self.expressions_of(Role.EVENT_CHANGE)
         return (*(species.reaction for species in self.with_balances_as_rates.species), *changes)
 
     @cached_property
