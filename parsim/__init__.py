@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from parsim.errors import InputError, ParsimError, RunError
 
 if TYPE_CHECKING:
-    from parsim.analysis.spatial.persistence import invasion
-    from parsim.analysis.spatial.steady_states import steady
+    from parsim.analysis.spatial.invasion.command import invasion
+    from parsim.analysis.spatial.states.command import steady
     from parsim.analysis.well_mixed.report import analyse
     from parsim.casefile.build import load
     from parsim.simulation.in_memory import simulate
@@ -36,13 +36,13 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Imported on first use, so that analysis and plotting work without MPI.
 _HOMES = {
     "analyse": "analysis.well_mixed.report",
-    "invasion": "analysis.spatial.persistence",
+    "invasion": "analysis.spatial.invasion.command",
     "load": "casefile.build",
     "open": "storage.dataset",
     "resume": "simulation.runs",
     "run": "simulation.runs",
     "simulate": "simulation.in_memory",
-    "steady": "analysis.spatial.steady_states",
+    "steady": "analysis.spatial.states.command",
 }
 
 

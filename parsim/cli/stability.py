@@ -66,7 +66,7 @@ def _is_negative(state: Report, name: str) -> bool:
 
 
 def _steady_lines(report: Report) -> Iterator[str]:
-    from parsim.analysis.spatial.eigen import MOST_MODES
+    from parsim.analysis.spatial.linear.eigen import MOST_MODES
 
     name = report["vary"] and report["vary"][0]
     count = report["unstable_modes"]

@@ -23,8 +23,8 @@ from parsim.fields import point_mass, random, wall_shares
 from parsim.fields.map_reader import MapReader, MapsAt
 from parsim.fields.sampled_integrals import integral
 from parsim.model.case import Case
-from parsim.model.roles import Role
 from parsim.model.linear import ill_posed
+from parsim.model.roles import Role
 from parsim.model.walls import Walls
 from parsim.regions import cell_indices, slabs
 

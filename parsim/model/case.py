@@ -30,7 +30,6 @@ from parsim.schemes import automatic
 from parsim.schemes.base import Scheme
 from parsim.schemes.catalogue import SCHEMES
 
-
 # The role of each key of a species that holds a term of its equation.
 _TERM_ROLES = {
     "reaction": Role.REACTION,

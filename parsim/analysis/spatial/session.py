@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from parsim.analysis.spatial.linear import NoSolution
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.problem import check_treatable, libraries
 from parsim.analysis.well_mixed.report import strict
 from parsim.casefile.build import CaseLike, load

@@ -8,7 +8,7 @@ import pytest
 from helpers import cli, long, on_defaults, orders, refusal, snapshots, solve, write_case
 
 import parsim
-from parsim.analysis.spatial import branch
+from parsim.analysis.spatial.states import branch
 from parsim.cli.main import main
 
 

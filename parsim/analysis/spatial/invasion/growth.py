@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from parsim.analysis.spatial import branch, eigen
-from parsim.analysis.spatial.eigen import Principal
 from parsim.analysis.spatial.family import Family
-from parsim.analysis.spatial.groups import Group
-from parsim.analysis.spatial.jacobian import Jacobian
-from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import State, SteadySystem
+from parsim.analysis.spatial.invasion.groups import Group
+from parsim.analysis.spatial.linear import eigen
+from parsim.analysis.spatial.linear.eigen import Principal
+from parsim.analysis.spatial.linear.jacobian import Jacobian
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.problem import Problem, Unknowns, peaks, typical_sizes
-from parsim.analysis.spatial.settling import settled
+from parsim.analysis.spatial.states import branch
+from parsim.analysis.spatial.states.newton import State, SteadySystem
+from parsim.analysis.spatial.states.settling import settled
 from parsim.analysis.well_mixed.model import WellMixed
 from parsim.analysis.well_mixed.next_generation import before_infection
 from parsim.analysis.well_mixed.scope import BeyondAnalysis

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from parsim.analysis.spatial import entries, linear
-from parsim.analysis.spatial.linear import Operator
+from parsim.analysis.spatial.linear import entries, petsc
+from parsim.analysis.spatial.linear.petsc import Operator
 from parsim.analysis.spatial.problem import Problem, Unknowns, libraries
 from parsim.analysis.well_mixed.exponents import rate_scale
 from parsim.array_types import Array
@@ -45,13 +45,13 @@ class Jacobian:
             found = entries.symbolic(problem, unknowns, self._reactions)
         else:
             found = entries.by_differences(problem, unknowns, u, step)
-        self.matrix = linear.owned(cleanup, self._assembled(list(found), tilt))
-        self._near = linear.on_arrays(self.matrix.mult, self.matrix, cleanup)
+        self.matrix = petsc.owned(cleanup, self._assembled(list(found), tilt))
+        self._near = petsc.on_arrays(self.matrix.mult, self.matrix, cleanup)
         # The diagonal does not depend on the species' units.
-        self.norm = 2 * unknowns.peak(linear.owned(cleanup, self.matrix.getDiagonal()).array_r)
+        self.norm = 2 * unknowns.peak(petsc.owned(cleanup, self.matrix.getDiagonal()).array_r)
 
     def _assembled(self, parts: list[entries.Entries], tilt: float) -> Any:
-        unknowns, petsc, nothing = self.unknowns, libraries()[0], np.zeros(0, np.int64)
+        unknowns, PETSc, nothing = self.unknowns, libraries()[0], np.zeros(0, np.int64)
         count, place, scales = len(unknowns.members), unknowns.members.index, unknowns.scales
         firsts = unknowns.firsts_of(np.concatenate([nothing, *(part.others for part in parts)]))
         row_of = np.zeros(unknowns.block.size, np.int64)
@@ -68,8 +68,8 @@ class Jacobian:
             values.append((part.values * factor)[kept] * (scales[part.j] / scales[part.i]))
         places = np.concatenate(rows), np.concatenate(columns)
         local = sparse.csr_matrix((np.concatenate(values), places), (unknowns.size, unknowns.total))
-        csr = local.indptr.astype(petsc.IntType), local.indices.astype(petsc.IntType), local.data
-        return petsc.Mat().createAIJ([(unknowns.size, None)] * 2, csr=csr, comm=self.problem.comm)
+        csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+        return PETSc.Mat().createAIJ([(unknowns.size, None)] * 2, csr=csr, comm=self.problem.comm)
 
     def _far(self, x: Array) -> Array:
         unknowns, equation, rates = (
@@ -135,25 +135,25 @@ class Jacobian:
 
     def factorised(self, shift: float, cleanup: ExitStack, is_definite: bool = True) -> Any:
         """A KSP for shift·B less the matrix. That `is_definite` if no mode outgrows the shift."""
-        shifted = linear.owned(cleanup, self.matrix.copy())
+        shifted = petsc.owned(cleanup, self.matrix.copy())
         shifted.scale(-1.0)
-        diagonal = linear.owned(cleanup, shifted.getDiagonal())
+        diagonal = petsc.owned(cleanup, shifted.getDiagonal())
         diagonal.array[:] += shift * np.maximum(self.mass, 1e-14)
         shifted.setDiagonal(diagonal)
         ndim = self.problem.case.domain.ndim
-        return linear.factorised(shifted, ndim, self.is_symmetric, is_definite, cleanup)
+        return petsc.factorised(shifted, ndim, self.is_symmetric, is_definite, cleanup)
 
     def resolvent(self, shift: float, cleanup: ExitStack, ksp: Any = None) -> Operator:
         """(shift·B - J)⁻¹. `ksp` is that of `factorised`, if there is one already."""
         ksp = ksp or self.factorised(shift, cleanup)
-        near = linear.on_arrays(linear.checked(ksp, ksp.solve), self.matrix, cleanup)
+        near = petsc.on_arrays(petsc.checked(ksp, ksp.solve), self.matrix, cleanup)
         if not self.has_far_terms:
             return near
         comm = self.problem.comm
-        whole = linear.shell_matrix(
+        whole = petsc.shell_matrix(
             lambda x: shift * self.mass * x - self(x), self.unknowns.size, comm, cleanup
         )
-        outer = linear.owned(cleanup, libraries()[0].KSP().create(comm))
+        outer = petsc.owned(cleanup, libraries()[0].KSP().create(comm))
         outer.setOperators(whole)
-        linear.set_up_gmres(outer, near, 1e-9)
-        return linear.on_arrays(linear.checked(outer, outer.solve), self.matrix, cleanup)
+        petsc.set_up_gmres(outer, near, 1e-9)
+        return petsc.on_arrays(petsc.checked(outer, outer.solve), self.matrix, cleanup)

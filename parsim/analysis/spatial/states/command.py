@@ -7,16 +7,16 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from parsim.analysis.spatial import branch
-from parsim.analysis.spatial.diagram import Diagram, describe
-from parsim.analysis.spatial.eigen import MOST_MODES
 from parsim.analysis.spatial.family import Family, ParameterRange, checked_range
-from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import State, SteadySystem
+from parsim.analysis.spatial.linear.eigen import MOST_MODES
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.problem import without_output
 from parsim.analysis.spatial.results import Results
 from parsim.analysis.spatial.session import Report, on_ranks
-from parsim.analysis.spatial.settling import first_point
+from parsim.analysis.spatial.states import branch
+from parsim.analysis.spatial.states.diagram import Diagram, describe
+from parsim.analysis.spatial.states.newton import State, SteadySystem
+from parsim.analysis.spatial.states.settling import first_point
 from parsim.casefile.build import CaseLike
 from parsim.casefile.loading import Settings
 from parsim.casefile.resolved import identity

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from parsim.analysis.spatial.branch import BranchPoint, correct, negative_species, with_modes
-from parsim.analysis.spatial.jacobian import Jacobian
-from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import State, SteadySystem
+from parsim.analysis.spatial.linear.jacobian import Jacobian
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.problem import peaks, without_output
+from parsim.analysis.spatial.states.branch import BranchPoint, correct, negative_species, with_modes
+from parsim.analysis.spatial.states.newton import State, SteadySystem
 from parsim.errors import ParsimError
 from parsim.schemes.automatic import AUTO
 from parsim.stepping.assemble import assemble

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from parsim.analysis.spatial import eigen
-from parsim.analysis.spatial.eigen import Spectrum
-from parsim.analysis.spatial.jacobian import Jacobian
-from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import Newton, State, SteadySystem
+from parsim.analysis.spatial.linear import eigen
+from parsim.analysis.spatial.linear.eigen import Spectrum
+from parsim.analysis.spatial.linear.jacobian import Jacobian
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.problem import peaks
+from parsim.analysis.spatial.states.newton import Newton, State, SteadySystem
 from parsim.array_types import Array
 from parsim.errors import ParsimError
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from parsim.analysis.spatial import eigen
-from parsim.analysis.spatial.eigen import Principal
-from parsim.analysis.spatial.groups import Group
-from parsim.analysis.spatial.growth import Rare, with_infections_times, without
-from parsim.analysis.spatial.linear import NoSolution
+from parsim.analysis.spatial.invasion.groups import Group
+from parsim.analysis.spatial.invasion.growth import Rare, with_infections_times, without
+from parsim.analysis.spatial.linear import eigen
+from parsim.analysis.spatial.linear.eigen import Principal
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.problem import peaks, without_output
 from parsim.array_types import Array
 from parsim.errors import ParsimError

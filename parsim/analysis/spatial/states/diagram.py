@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from parsim.analysis.spatial import branch
-from parsim.analysis.spatial.branch import BranchPoint, Special
-from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.newton import State, SteadySystem
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.results import Results
+from parsim.analysis.spatial.states import branch
+from parsim.analysis.spatial.states.branch import BranchPoint, Special
+from parsim.analysis.spatial.states.newton import State, SteadySystem
 from parsim.analysis.well_mixed.equilibria import pairs
 from parsim.simulation.progress import Reporter
 

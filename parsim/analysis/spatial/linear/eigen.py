@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsim.analysis.spatial import linear
-from parsim.analysis.spatial.jacobian import Jacobian
-from parsim.analysis.spatial.linear import NoSolution, Operator
+from parsim.analysis.spatial.linear import petsc
+from parsim.analysis.spatial.linear.jacobian import Jacobian
+from parsim.analysis.spatial.linear.petsc import NoSolution, Operator
 from parsim.analysis.spatial.problem import Unknowns, libraries
 from parsim.array_types import Array
 
@@ -37,9 +37,9 @@ def dominant(
     if not 0 < unknowns.peak(start) < 1e300:
         raise NoSolution("a linear solve failed")
     with ExitStack() as cleanup:
-        matrix = linear.shell_matrix(finite, unknowns.size, comm, cleanup)
-        solver, first = linear.owned(cleanup, slepc.EPS().create(comm)), matrix.createVecRight()
-        linear.owned(cleanup, first).array[:] = start
+        matrix = petsc.shell_matrix(finite, unknowns.size, comm, cleanup)
+        solver, first = petsc.owned(cleanup, slepc.EPS().create(comm)), matrix.createVecRight()
+        petsc.owned(cleanup, first).array[:] = start
         solver.setOperators(matrix)
         solver.setProblemType(slepc.EPS.ProblemType.NHEP)
         count = min(count, unknowns.total)
@@ -53,7 +53,7 @@ def dominant(
             )
         values = np.array([solver.getEigenvalue(k) for k in range(solver.getConverged())])
         basis = [
-            linear.owned(cleanup, each).array_r.copy() for each in solver.getInvariantSubspace()
+            petsc.owned(cleanup, each).array_r.copy() for each in solver.getInvariantSubspace()
         ]
     return values, np.reshape(basis, (len(basis), unknowns.size))
 
@@ -112,9 +112,7 @@ def principal(jacobian: Jacobian, with_left: bool = False, above: float = 0.0) -
                 return Principal(growth, right)
             if jacobian.is_symmetric:
                 return Principal(growth, right, right)
-            back = linear.on_arrays(
-                linear.checked(ksp, ksp.solveTranspose), jacobian.matrix, cleanup
-            )
+            back = petsc.on_arrays(petsc.checked(ksp, ksp.solveTranspose), jacobian.matrix, cleanup)
             return Principal(growth, right, leading(_weighted(back, mass), unknowns)[1])
     raise NoSolution("the eigenvalues did not converge")
 

@@ -10,11 +10,11 @@ import sympy
 from scipy.optimize import minimize_scalar
 from sympy import Expr
 
-from parsim.analysis.spatial import eigen
-from parsim.analysis.spatial.groups import Group
-from parsim.analysis.spatial.growth import Rare, RareAtRest, with_parameters
-from parsim.analysis.spatial.linear import NoSolution
-from parsim.analysis.spatial.neutral import is_uniform_along
+from parsim.analysis.spatial.invasion.groups import Group
+from parsim.analysis.spatial.invasion.growth import Rare, RareAtRest, with_parameters
+from parsim.analysis.spatial.linear import eigen
+from parsim.analysis.spatial.linear.petsc import NoSolution
+from parsim.analysis.spatial.states.neutral import is_uniform_along
 from parsim.errors import ParsimError
 from parsim.expressions import symbols as sym
 from parsim.model import tails

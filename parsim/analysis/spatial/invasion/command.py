@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from parsim.analysis.spatial import seasons
-from parsim.analysis.spatial.eigen import Principal
 from parsim.analysis.spatial.family import ParameterRange, checked_range
-from parsim.analysis.spatial.groups import Group, groups
-from parsim.analysis.spatial.growth import Rare, RareAtRest
-from parsim.analysis.spatial.linear import NoSolution
+from parsim.analysis.spatial.invasion import seasons
+from parsim.analysis.spatial.invasion.groups import Group, groups
+from parsim.analysis.spatial.invasion.growth import Rare, RareAtRest
+from parsim.analysis.spatial.invasion.speed import NoGrowth, NoSpeed, spreading_speed
+from parsim.analysis.spatial.linear.eigen import Principal
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.problem import peaks, without_output
 from parsim.analysis.spatial.results import Results
 from parsim.analysis.spatial.session import Report, on_ranks
-from parsim.analysis.spatial.speed import NoGrowth, NoSpeed, spreading_speed
 from parsim.analysis.well_mixed.report import strict
 from parsim.array_types import Array
 from parsim.casefile.build import CaseLike

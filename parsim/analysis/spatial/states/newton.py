@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsim.analysis.spatial import linear, neutral
 from parsim.analysis.spatial.family import Family
-from parsim.analysis.spatial.jacobian import Jacobian
-from parsim.analysis.spatial.linear import NoSolution
+from parsim.analysis.spatial.linear import petsc
+from parsim.analysis.spatial.linear.jacobian import Jacobian
+from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.problem import Unknowns, libraries, peaks, typical_sizes
+from parsim.analysis.spatial.states import neutral
 from parsim.array_types import Array
 from parsim.errors import ParsimError
 
@@ -136,8 +137,8 @@ class Newton:
         if self._is_stale:
             self._factors.close()
             ksp = jacobian.factorised(_NUDGE * self._pace, self._factors, is_definite=False)
-            self._near = linear.on_arrays(
-                linear.checked(ksp, ksp.solve), jacobian.matrix, self._factors
+            self._near = petsc.on_arrays(
+                petsc.checked(ksp, ksp.solve), jacobian.matrix, self._factors
             )
         self._solved = np.array([-self._pace * self._near(column) for column in self._columns])
         reduced = (
@@ -160,9 +161,9 @@ class Newton:
         return self._joined(free - border @ self._solved, border)
 
     def _solver(self, is_damped: bool) -> tuple[Any, Any]:
-        petsc, cleanup = libraries()[0], self._cleanup
-        matrix = linear.shell_matrix(self._multiply, self._x.size, self._comm, cleanup)
-        snes = linear.owned(cleanup, petsc.SNES().create(self._comm))
+        PETSc, cleanup = libraries()[0], self._cleanup
+        matrix = petsc.shell_matrix(self._multiply, self._x.size, self._comm, cleanup)
+        snes = petsc.owned(cleanup, PETSc.SNES().create(self._comm))
 
         def residual(snes: Any, x: Any, out: Any) -> None:
             out.array[:] = self._residual(x.array_r)
@@ -185,19 +186,19 @@ class Newton:
             )
 
         snes.setOptionsPrefix("branch_")
-        petsc.Options()["branch_snes_linesearch_type"] = "bt" if is_damped else "basic"
-        snes.setFunction(residual, linear.owned(cleanup, matrix.createVecLeft()))
+        PETSc.Options()["branch_snes_linesearch_type"] = "bt" if is_damped else "basic"
+        snes.setFunction(residual, petsc.owned(cleanup, matrix.createVecLeft()))
         snes.setJacobian(update, matrix)
         snes.setFromOptions()
-        del petsc.Options()["branch_snes_linesearch_type"]
+        del PETSc.Options()["branch_snes_linesearch_type"]
         snes.setConvergenceTest(test)
-        linear.set_up_gmres(snes.getKSP(), self._precondition, 1e-6)
+        petsc.set_up_gmres(snes.getKSP(), self._precondition, 1e-6)
         return snes, matrix
 
     def solve(self, is_damped: bool = False) -> State:
         """Afterward `jacobian` is that of the state."""
         self._snes, self._matrix = self._solver(is_damped)
-        x = linear.owned(self._cleanup, self._matrix.createVecRight())
+        x = petsc.owned(self._cleanup, self._matrix.createVecRight())
         x.array[:] = self._x
         self._snes.solve(None, x)
         self.iterations, found = self._snes.getIterationNumber(), np.array(x.array_r)
@@ -215,7 +216,7 @@ class Newton:
         """At the solution, on the side of the normal."""
         ksp, last = self._snes.getKSP(), np.eye(len(self._rows))[-1]
         ksp.setOperators(self._matrix)
-        solve = linear.on_arrays(linear.checked(ksp, ksp.solve), self._matrix, self._cleanup)
+        solve = petsc.on_arrays(petsc.checked(ksp, ksp.solve), self._matrix, self._cleanup)
         field, border = self._parts(solve(self._joined(0 * self._first, self._root * last)))
         if not np.isfinite(border).all():
             raise NoSolution("the branch has no one direction")

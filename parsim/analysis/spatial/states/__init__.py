@@ -1,0 +1,1 @@
+"""Steady states on the landscape, their stability and their branches: `parsim steady`."""
