@@ -1,10 +1,12 @@
-"""Reaction, diffusion and the explicit Euler update in one pass, in place.
+"""This kernel does reaction, diffusion and the explicit Euler update in one pass, in place.
 
 Each new row overwrites the farthest neighbour row that it has just read, which nothing needs
 afterwards. So the field moves by the stencil's reach along the first axis, and moves back on the
-next step, which passes over it in the other direction. This halves the memory that a step touches.
+next step, which passes over it in the other direction. This halves the memory that a step touches,
+and is why Euler does not use the general kernel of `stages`.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,12 +15,13 @@ from sympy import Expr
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
 from parsim.kernels import cache
+from parsim.kernels.differences import slice_name, stencil_source
 from parsim.kernels.pointwise import Indices, Inputs, input_names, row_loop_source
 from parsim.kernels.printer import Printer
 
 
 class FusedEuler:
-    """u_i += dt·(f_i + Σ_j D_ij ∇²u_j), on padded fields indexed [species, cell]."""
+    """Computes u_i += dt·(f_i + Σ_j D_ij ∇²u_j), on padded fields indexed [species, cell]."""
 
     def __init__(
         self,
@@ -35,27 +38,26 @@ class FusedEuler:
         densities = {sym.species(i): f"u{i}" for i in range(count)}
         printer = Printer({**input_names(ndim, fields, used), **densities})
         views: dict[str, str] = {}
+        weights = [[f"c{axis}_{k}" for k in range(1, reach + 1)] for axis in range(ndim)]
         body, updates = [], []
         for i in range(count):
             views[f"row{i}"] = f"u[{i}, origin + starts[r] - {reach}:]"
-            views[f"s{i}_0_{reach}_behind"] = (
-                f"u[{i}, origin + starts[r] - {reach} * way * stride0:]"
-            )
+            target = slice_name(f"across{i}", 0, "-", reach)
+            views[target] = f"u[{i}, origin + starts[r] - {reach} * way * stride0:]"
             body.append(f"u{i} = row{i}[k + {reach}]")
             if any(row[i] != 0 for row in diffusion):
-                body.append(f"laplacian{i} = {_laplacian(i, ndim, reach, views)}")
+                body.append(f"laplacian{i} = {_laplacian(i, weights, views)}")
             spread = [
                 f"{printer.name(d)} * laplacian{j}" for j, d in enumerate(diffusion[i]) if d != 0
             ]
             rate = " + ".join([printer.name(reactions[i]), *spread])
-            updates.append(f"s{i}_0_{reach}_behind[k] = flushed(u{i} + c_dt * ({rate}))")
-        weights = [f"c{axis}_{step}" for axis in range(ndim) for step in range(1, reach + 1)]
+            updates.append(f"{target}[k] = flushed(u{i} + c_dt * ({rate}))")
         strides = [f"stride{axis}" for axis in range(max(1, ndim - 1))]
         source = row_loop_source(
             ndim,
             fields,
             views,
-            ["origin", "way", "c_dt", *strides, *weights],
+            ["origin", "way", "c_dt", *strides, *itertools.chain(*weights)],
             body + printer.lines + updates,
             row="count if way > 0 else starts.size - 1 - count",
         )
@@ -68,23 +70,23 @@ class FusedEuler:
         self._fixed = (*strides, *map(float, np.ravel(weights)), *self._inputs)
 
     def __call__(self, padded: Array, t: float, dt: float, origin: int, way: int) -> None:
+        """Takes one step of the field that starts at index `origin` of `padded`.
+
+        With `way` = 1 the rows are visited in rising order and the field moves down; -1 is the
+        reverse.
+        """
         self._kernel(padded, t, self._rows, origin, way, dt, *self._fixed)
 
 
-def _laplacian(i: int, ndim: int, reach: int, views: dict[str, str]) -> str:
-    terms = []
-    for axis in range(ndim):
-        for step in range(1, reach + 1):
-            if axis == ndim - 1:
-                # Through one slice, LLVM would shuffle the neighbours out of what it has loaded.
-                for side, sign in (("left", "-"), ("right", "+")):
-                    views[f"s{i}_{step}_{side}"] = f"u[{i}, origin + starts[r] {sign} {step}:]"
-                pair = [f"s{i}_{step}_left[k]", f"s{i}_{step}_right[k]"]
-            else:
-                pair = []
-                for side, sign in (("behind", "-"), ("ahead", "+")):
-                    name = f"s{i}_{axis}_{step}_{side}"
-                    views[name] = f"u[{i}, origin + starts[r] {sign} {step} * way * stride{axis}:]"
-                    pair.append(f"{name}[k]")
-            terms.append(f"c{axis}_{step} * ({pair[0]} + {pair[1]} - 2.0 * u{i})")
-    return " + ".join(terms)
+def _laplacian(i: int, weights: list[list[str]], views: dict[str, str]) -> str:
+    """Returns the source of ∇²u_i, and adds the slices that it reads to `views`."""
+
+    def neighbour(axis: int, sign: str, distance: int) -> str:
+        along_row = axis == len(weights) - 1
+        # The row that is overwritten must be read under the name by which it is written.
+        name = slice_name(f"along{i}" if along_row else f"across{i}", axis, sign, distance)
+        offset = f"{distance}" if along_row else f"{distance} * way * stride{axis}"
+        views[name] = f"u[{i}, origin + starts[r] {sign} {offset}:]"
+        return f"{name}[k]"
+
+    return stencil_source(f"u{i}", neighbour, weights, sum_first=True)

@@ -1,4 +1,10 @@
-"""Reaction, diffusion and a Runge-Kutta stage in one pass, over the runs of cells that are live."""
+"""These kernels do reaction, diffusion and a Runge-Kutta stage in one pass.
+
+They work on runs: stretches of adjacent cells within one row. A table of runs lists the cells to be
+updated, so cells outside a habitat cost nothing. A step's intermediate states are kept in one array
+with ghost cells, indexed [slot, species, cell]. A slot is reused once no later stage needs its
+state.
+"""
 
 import functools
 from typing import NamedTuple
@@ -9,21 +15,28 @@ from parsim.array_types import Array
 from parsim.expressions import symbols as sym
 from parsim.kernels import cache
 from parsim.kernels.cache import compiled
+from parsim.kernels.differences import ValueAt, slice_name, stencil_source
 from parsim.kernels.pointwise import Indices, field_views, input_names
 from parsim.kernels.printer import Printer, indented
 from parsim.kernels.scalars import inlined
 
-# The columns of a table of runs. A run is part of one row, and starts at a column, a cell of the
-# block, and a cell of the padded layout.
+# These are the columns of a table of runs. CELL and PADDED are the index of the run's first cell in
+# a field without ghost cells and in one with them.
 ROW, COLUMN, LENGTH, CELL, PADDED = range(5)
-# The columns of a stage's route, by slots. OTHER is -1 where several other states enter.
+# A stage's route names the slot that it evaluates, the slot that it writes, and one other slot that
+# enters its sum. OTHER is -1 where several other states enter.
 SOURCE, TARGET, OTHER = range(3)
-# The columns of a stage's numbers. The weights on the slots follow them.
+# A stage's numbers are the weights of its source and of the rate, its time as a share of the step,
+# and from WEIGHTS on the weight of each slot.
 OWN, RATE, TIME, WEIGHTS = range(4)
 
 
 class Term(NamedTuple):
-    """One entry of D. `faces` and `skews` number the arrays that it reads, or are None."""
+    """One entry of the diffusion matrix, by which species `column` drives a flux of species `row`.
+
+    `faces` and `skews` are the numbers of the arrays that hold its coefficients on the cell faces.
+    Each is None if the term has no such array.
+    """
 
     row: int
     column: int
@@ -33,6 +46,7 @@ class Term(NamedTuple):
 
 @inlined
 def _next_weighted(weights: Array, slot: int) -> int:
+    """Returns the first slot from `slot` on whose weight is not 0, or the number of slots."""
     while slot < weights.size and weights[slot] == 0:
         slot += 1
     return slot
@@ -40,10 +54,13 @@ def _next_weighted(weights: Array, slot: int) -> int:
 
 @compiled
 def blend(out: Array, states: Array, species: int, start: int, base: int, weights: Array) -> None:
-    """out = Σ_slots weight·(state - the state `base`), on a run. Some weight must not be 0."""
+    """Sets out = Σ_slot weights[slot]·(states[slot] - states[base]), on the run from `start`.
+
+    At least one weight must differ from 0.
+    """
     own, count = states[base, species, start:], weights.size
     first = i = _next_weighted(weights, 0)
-    while i < count:  # three terms to a pass
+    while i < count:  # Each pass over the run adds three terms.
         j = _next_weighted(weights, i + 1)
         k = _next_weighted(weights, j + 1)
         wa, a = weights[i], states[i, species, start:]
@@ -59,32 +76,29 @@ def blend(out: Array, states: Array, species: int, start: int, base: int, weight
 
 
 def _diffusion(number: int, term: Term, ndim: int, reach: int, views: dict[str, str]) -> str:
-    """The source of one entry's net flux into a cell. The slices that it reads go to `views`."""
-    j, parts = term.column, []
-    for axis in range(ndim):
-        for distance in range(1, reach + 1):
-            sides = []
-            for side, sign in (("below", "-"), ("above", "+")):
-                # Through one slice, LLVM would pass values from cell to cell and stay scalar.
-                name = f"s{j}_{axis}_{distance}_{side}"
-                views[name] = f"states[source, {j}, at {sign} {distance} * strides[{axis}]:]"
-                neighbour = f"{name}[k]"
-                flux = f"({neighbour} - u{j})"
-                face = f"at - strides[{axis}]" if side == "below" else "at"
-                if term.faces is not None:
-                    views[name := f"d{term.faces}_{axis}_{side}"] = (
-                        f"d{term.faces}[{axis}, {face}:]"
-                    )
-                    flux = f"{name}[k] * {flux}"
-                if term.skews is not None:
-                    views[name := f"d{term.skews}_{axis}_{side}"] = (
-                        f"d{term.skews}[{axis}, {face}:]"
-                    )
-                    flux += f" {sign} {name}[k] * ({neighbour} + u{j})"
-                sides.append(flux)
-            place = (number * ndim + axis) * reach + distance - 1
-            parts.append(f"w[{place}] * ({sides[0]} + {sides[1]})")
-    return " + ".join(parts)
+    """Returns the source of one term's net flux, and adds the slices that it reads to `views`."""
+
+    def neighbour(axis: int, sign: str, distance: int) -> str:
+        name = slice_name(f"s{term.column}", axis, sign, distance)
+        views[name] = f"states[source, {term.column}, at {sign} {distance} * strides[{axis}]:]"
+        return f"{name}[k]"
+
+    def on_faces(array: int | None) -> ValueAt | None:
+        def value(axis: int, sign: str, distance: int) -> str:
+            # Each cell stores the value on its upper face.
+            cell = f"at - strides[{axis}]" if sign == "-" else "at"
+            name = slice_name(f"d{array}", axis, sign, 1)
+            views[name] = f"d{array}[{axis}, {cell}:]"
+            return f"{name}[k]"
+
+        return None if array is None else value
+
+    weights = [
+        [f"w[{(number * ndim + axis) * reach + k}]" for k in range(reach)] for axis in range(ndim)
+    ]
+    return stencil_source(
+        f"u{term.column}", neighbour, weights, on_faces(term.faces), on_faces(term.skews)
+    )
 
 
 @functools.lru_cache(64)
@@ -96,11 +110,19 @@ def stage_kernel(
     ndim: int,
     reach: int,
 ) -> cache.Kernel:
-    """For each stage: target = own·u + Σ weight·(state - u) + rate·h·F(u), with u its source.
+    """Generates the kernel that takes a list of Runge-Kutta stages.
 
-    F_i is reactions[i] plus `row_scale` times the terms in its row. `states` is padded and indexed
-    [slot, species, cell], and the kernel fills the ghosts behind walls. `out` is indexed alike, and
-    `layout` names the column of the runs that gives places in it.
+    With u the state in a stage's source slot, the stage computes
+
+        target = own·u + Σ_slot weight·(state - u) + rate·h·F(u),
+        F_i = reactions[i] + row_scale·(the diffusion terms in row i).
+
+    `fields` are the sampled fields that the expressions read, and `reach` is the stencil's radius.
+
+    The kernel first fills the ghost cells behind walls, as ghost = a·image + b. It writes to `out`,
+    which is indexed [slot, species, cell] and may be `states` itself. Its argument `layout` is
+    PADDED if `out` has ghost cells, and CELL if it has none. The stages' times are clamped between
+    `earliest` and `latest`, so that none falls across a jump in the forcing.
     """
     count, used = len(reactions), [*reactions, row_scale]
     printer = Printer(
@@ -167,7 +189,7 @@ def kernel(
 
 @compiled
 def load_runs(padded: Array, fields: Array, runs: Indices) -> None:
-    """Both are indexed [species, cell]."""
+    """Copies the runs from `fields` to `padded`. Both are indexed [species, cell]."""
     for i in range(len(fields)):
         for run in range(len(runs)):
             given, taken = fields[i, runs[run, CELL] :], padded[i, runs[run, PADDED] :]
@@ -177,6 +199,7 @@ def load_runs(padded: Array, fields: Array, runs: Indices) -> None:
 
 @compiled
 def store_runs(fields: Array, padded: Array, runs: Indices) -> None:
+    """Copies the runs from `padded` to `fields`. Both are indexed [species, cell]."""
     for i in range(len(fields)):
         for run in range(len(runs)):
             given, taken = padded[i, runs[run, PADDED] :], fields[i, runs[run, CELL] :]
@@ -186,7 +209,7 @@ def store_runs(fields: Array, padded: Array, runs: Indices) -> None:
 
 @compiled
 def blend_runs(fields: Array, states: Array, base: int, weights: Array, runs: Indices) -> None:
-    """`blend`, on every run of every species, into fields that are not padded."""
+    """Applies `blend` to every run of every species, and writes to fields without ghost cells."""
     for i in range(len(fields)):
         for run in range(len(runs)):
             out = fields[i, runs[run, CELL] :][: runs[run, LENGTH]]
