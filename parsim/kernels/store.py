@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, one file each, safe with or without file locks.
+"""This module keeps compiled kernels on disk, one file each, and is safe without file locks.
 
 Numba's own index numbers its files as they come. Two processes that save at once can take the same
 number, and one kernel then loads as the other. Here a file's name follows from what it holds, and
@@ -16,13 +16,13 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.serialize import dumps
 
 _DIGEST_BYTES = 32
 _locked: set[Path] = set()
 
 
 def publish(path: Path, content: bytes) -> None:
+    """Writes a file so that other processes see all of it or none."""
     draft = path.with_suffix(f".{os.urandom(6).hex()}")
     try:
         draft.write_bytes(content)
@@ -33,7 +33,11 @@ def publish(path: Path, content: bytes) -> None:
 
 @contextmanager
 def one_at_a_time(lock: Path) -> Iterator[None]:
-    """One lock serves a source file. They nest as imports do, in no cycle, so cannot deadlock."""
+    """Holds a file lock, if the file system has locks.
+
+    Each source file has one lock. Locks nest as imports do, without a cycle, so they cannot
+    deadlock.
+    """
     if lock in _locked:
         yield
         return
@@ -61,6 +65,7 @@ class KernelStore:
         return self._folder / f"{self._name}.{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
 
     def _read(self, key: Any) -> Any:
+        """Returns what is saved under `key`, or None if its file is missing or damaged."""
         with suppress(OSError):
             content = self._path(key).read_bytes()
             digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
@@ -72,11 +77,14 @@ class KernelStore:
     def load(self, key: Any) -> Any:
         if (data := self._read(key)) is None:
             self.compiling.enter_context(one_at_a_time(self._lock))
-            if (data := self._read(key)) is not None:  # another rank has just compiled it
+            if (data := self._read(key)) is not None:  # Another rank has just compiled it.
                 self.compiling.close()
         return data
 
     def save(self, key: Any, data: Any) -> None:
+        # This is undocumented, so it is imported where `cache` can catch its absence.
+        from numba.core.serialize import dumps
+
         payload = dumps((key, data))
-        with suppress(OSError):  # with no room, it is compiled again next time
+        with suppress(OSError):  # On a full disk, the kernel is compiled again next time.
             publish(self._path(key), hashlib.sha256(payload).digest() + payload)
