@@ -1,4 +1,4 @@
-"""Single passes over whole fields, without temporaries."""
+"""These functions combine, measure and copy whole fields in one pass, without temporary arrays."""
 
 import functools
 from collections.abc import Sequence
@@ -11,20 +11,25 @@ from parsim.kernels.cache import Kernel, compiled
 from parsim.kernels.pointwise import Indices
 
 _ALL_BUT_SIGN = np.int64(0x7FFFFFFFFFFFFFFF)
+_CACHE_LINE_BYTES, _FLOAT_BYTES = 64, 8
 
 
 def zeros(shape: int | tuple[int, ...]) -> Array:
-    """Starts on a cache line. NumPy's own arrays do not, so each wide load would span two."""
+    """Returns an array of zeros that starts on a cache line.
+
+    NumPy's own arrays do not, so each wide load from them would span two lines.
+    """
     size = int(np.prod(shape))
-    buffer = np.zeros(size + 7)
-    return buffer[-buffer.ctypes.data % 64 // 8 :][:size].reshape(shape)
+    buffer = np.zeros(size + _CACHE_LINE_BYTES // _FLOAT_BYTES - 1)
+    return buffer[-buffer.ctypes.data % _CACHE_LINE_BYTES // _FLOAT_BYTES :][:size].reshape(shape)
 
 
 @functools.cache
 def _sum(term: str, count: int, start: str = "", leading: str = "") -> Kernel:
-    """out = `start` + `count` terms, in which s is a weight, and a and b are arrays.
+    """Generates the kernel for out[k] = `start` + the sum of `count` terms.
 
-    `leading` names the arguments that come between `out` and those of the terms.
+    `term` is the source of one term, in which # stands for its number, s# for a weight, and a# and
+    b# for arrays. `leading` names the arguments that come between `out` and those of the terms.
     """
     names = [name for name in "sab" if f"{name}#" in term]
     arguments = [*leading.split(), *(f"{name}{i}" for i in range(count) for name in names)]
@@ -37,7 +42,7 @@ def _sum(term: str, count: int, start: str = "", leading: str = "") -> Kernel:
 
 
 def combine(out: Array, terms: Sequence[tuple[float, Array]], keep: float = 0.0) -> None:
-    """out = keep·out + Σ weight·array. No array may overlap `out`."""
+    """Sets out = keep·out + Σ weight·array. No array may overlap `out`."""
     arguments = [item for weight, array in terms for item in (float(weight), array.reshape(-1))]
     if keep:
         kernel = _sum("s# * a#[k]", len(terms), "keep * out[k] + ", "keep")
@@ -47,16 +52,17 @@ def combine(out: Array, terms: Sequence[tuple[float, Array]], keep: float = 0.0)
 
 
 def combine_products(out: Array, terms: Sequence[tuple[float, Array, Array]]) -> None:
-    """out = Σ weight·a·b, for flat arrays. None may overlap `out`."""
+    """Sets out = Σ weight·a·b, for flat arrays. None may overlap `out`."""
     _sum("s# * a#[k] * b#[k]", len(terms))(out, *[item for term in terms for item in term])
 
 
 def combine_changes(
     out: Array, base: Array, kept: float, terms: Sequence[tuple[float, Array]], own: float = 0.0
 ) -> None:
-    """out = kept·base + own·(out - base) + Σ weight·(array - base), for flat arrays.
+    """Sets out = kept·base + own·(out - base) + Σ weight·(array - base), for flat arrays.
 
-    Subtracting first keeps a value that nothing changes exactly as it is.
+    Because the differences are taken first, a value that is the same in all arrays gains no
+    rounding error.
     """
     start = "kept * base[k] + " + ("own * (out[k] - base[k]) + " if own else "")
     kernel = _sum("s# * (a#[k] - base[k])", len(terms), start, "base kept own")
@@ -66,7 +72,7 @@ def combine_changes(
 def combine_stage(
     out: Array, rate: float, base: Array, terms: Sequence[tuple[float, Array]]
 ) -> None:
-    """out = base + rate·out + Σ weight·(array - base), for flat arrays."""
+    """Sets out = base + rate·out + Σ weight·(array - base), for flat arrays."""
     kernel = _sum("s# * (a#[k] - base[k])", len(terms), "base[k] + rate * out[k] + ", "base rate")
     kernel(out, base, rate, *[item for term in terms for item in term])
 
@@ -74,7 +80,8 @@ def combine_stage(
 @compiled
 def _extremes(fields: Array, spans: Indices, result: Array) -> None:
     for i in range(len(fields)):
-        # As integers in the same order as the floats: the loop vectorises, and NaN is an extreme.
+        # The floats are compared as integers that sort in the same order. That lets the loop
+        # vectorise, and makes NaN an extreme.
         low, high = _ALL_BUT_SIGN, -_ALL_BUT_SIGN
         for span in range(len(spans)):
             field = fields[i, spans[span, 0] : spans[span, 1]]
@@ -86,7 +93,7 @@ def _extremes(fields: Array, spans: Indices, result: Array) -> None:
             key = high if column else low
             value = np.int64(key ^ ((key >> 63) & _ALL_BUT_SIGN)).view(np.float64)
             result[i, column] = (value if column else -value) if value == value else np.inf
-        if low > high:  # this rank has no cells
+        if low > high:  # This rank has no cells.
             result[i, 0] = result[i, 1] = -np.inf
 
 
@@ -102,9 +109,11 @@ def _squares(fields: Array, spans: Indices, result: Array) -> None:
 
 
 def summarise(fields: Array, spans: Indices, squares: bool = True) -> Array:
-    """(-min, max, Σ squares) of each row, over the stretches (start, stop).
+    """Returns (-min, max, Σ squares) for each field, as an array of shape [field, 3].
 
-    NaN shows as an infinite extreme. Without `squares`, their sum is left at 0.
+    `fields` is indexed [field, cell], and `spans` lists the (start, stop) of the cells that count.
+    The minimum is negated so that one MPI maximum reduces both extremes. NaN shows as an infinite
+    extreme. Without `squares`, the third column is left at 0.
     """
     result = np.zeros((len(fields), 3))
     _extremes(fields, spans, result)
@@ -119,13 +128,13 @@ def _whole(size: int) -> Indices:
 
 
 def peak(field: Array) -> float:
-    """The largest magnitude in a flat field, and infinity if it holds NaN."""
+    """Returns the largest magnitude in a flat field, or infinity if the field holds NaN."""
     return float(max(summarise(field[None], _whole(field.size), squares=False)[0].tolist()))
 
 
 @compiled
 def clear(field: Array, spans: Indices, low: float, high: float) -> None:
-    """Sets what lies strictly between low and high to 0."""
+    """Sets the values strictly between `low` and `high` to 0, within the (start, stop) spans."""
     for span in range(len(spans)):
         part = field[spans[span, 0] : spans[span, 1]]
         for k in range(part.size):
@@ -133,6 +142,7 @@ def clear(field: Array, spans: Indices, low: float, high: float) -> None:
 
 
 def flush(field: Array, floor: float) -> None:
+    """Sets the values whose magnitude is below `floor` to 0."""
     clear(field, _whole(field.size), -floor, floor)
 
 
@@ -150,6 +160,7 @@ def add_product(out: Array, weight: float, a: Array, b: Array) -> None:
 
 @compiled
 def copy_rows(source: Array, from_rows: Indices, target: Array, to_rows: Indices, n: int) -> None:
+    """Copies n values from each start in `from_rows` to the matching start in `to_rows`."""
     for r in range(from_rows.size):
         given, taken = source[from_rows[r] :], target[to_rows[r] :]
         for k in range(n):
@@ -158,5 +169,6 @@ def copy_rows(source: Array, from_rows: Indices, target: Array, to_rows: Indices
 
 @compiled
 def reflect(field: Array, targets: Indices, sources: Indices, a: Array, b: Array) -> None:
+    """Fills ghost cells by their walls' rule, field[target] = a·field[source] + b."""
     for k in range(targets.size):
         field[targets[k]] = a[k] * field[sources[k]] + b[k]

@@ -1,7 +1,9 @@
-"""A complex FFT of a line in each lane, in place, by decimation in time.
+"""This module computes complex FFTs of `LANES` lines at once, in place, by decimation in time.
 
-A slot of the work array holds one number of each line. A complex point takes two adjacent slots,
-and is handled as the pair of them.
+It is the mixed-radix Cooley-Tukey algorithm, with each line in one lane of a SIMD vector. A slot of
+the work array holds one number of each line. A complex point takes two adjacent slots, and is
+handled as a `Pair` of its real and imaginary parts. `_dft2` to `_dft8` are the butterflies: the
+discrete Fourier transforms of 2 to 8 points.
 """
 
 import math
@@ -16,13 +18,15 @@ from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at, inlined
 
 Pair = Any
+# Points that lie a multiple of this many numbers apart compete for a few sets of the cache.
+_CONFLICTING_STRIDE = 256
 _HALF_ROOT2, _HALF_ROOT3 = math.sqrt(0.5), math.sqrt(0.75)
 _COS1, _COS2 = math.cos(0.4 * math.pi), math.cos(0.8 * math.pi)
 _SIN1, _SIN2 = math.sin(0.4 * math.pi), math.sin(0.8 * math.pi)
 
 
 def radices(points: int) -> list[int] | None:
-    """None if a prime above 5 divides `points`."""
+    """Returns the radix of each pass, or None if `points` has a prime factor above 5."""
     found = []
     for radix in (8, 6, 4, 2, 5, 3):
         while points % radix == 0:
@@ -32,15 +36,20 @@ def radices(points: int) -> list[int] | None:
 
 
 def roots(powers: Indices, n: int) -> np.ndarray:
-    """exp(-2πi·powers/n) in extended precision, so that tables made of it are rounded once."""
+    """Returns exp(-2πi·powers/n) in extended precision, so that tables are rounded only once."""
     return np.exp(-8j * np.arctan(np.longdouble(1)) * powers / n)
 
 
-class Plan:
-    """`inputs` and `outputs` say where in the work array each point goes, and where it ends up.
+class FftPlan:
+    """The tables for an FFT of a given number of points.
 
-    A row of `passes` holds a radix, the distance between a butterfly's points in the work array and
-    in points, and the place of its first twiddle.
+    Attributes:
+        inputs: The index in the work array at which each point must be put.
+        outputs: The index at which each Fourier coefficient ends up.
+        passes: A row for each pass. It holds the radix, the distance between a butterfly's points
+            in the work array, that distance in points, and the index of the pass's first twiddle
+            factor.
+        twiddles: The twiddle factors, as real and imaginary parts in turn.
     """
 
     def __init__(self, points: int) -> None:
@@ -53,7 +62,7 @@ class Plan:
             order = np.add.outer(np.arange(radix), radix * order).ravel()
             places = np.add.outer(step * np.arange(radix), places).ravel()
             step *= radix
-            if step % 256 == 0:  # points a power of two apart would compete for a few cache lines
+            if step % _CONFLICTING_STRIDE == 0:
                 step += 2 * LANES
         self.inputs, self.outputs = places[np.argsort(order)], places
         self.passes, self.twiddles = np.array(passes), twiddles
@@ -66,7 +75,7 @@ def _dft2(a: Pair, b: Pair) -> tuple[Pair, Pair]:
 
 @inlined
 def _turned(a: Pair, b: Pair) -> tuple[Pair, Pair]:
-    """a - ib and a + ib."""
+    """Returns a - ib and a + ib."""
     return (a[0] + b[1], a[1] - b[0]), (a[0] - b[1], a[1] + b[0])
 
 
@@ -107,7 +116,7 @@ def _dft5(x0: Pair, x1: Pair, x2: Pair, x3: Pair, x4: Pair) -> tuple[Pair, ...]:
 
 @inlined
 def _dft6(even: tuple[Pair, ...], odd: tuple[Pair, ...]) -> tuple[Pair, ...]:
-    """From the transforms of points 0, 2, 4 and of 3, 5, 1. In that order they need no twiddles."""
+    """Joins the transforms of points 0, 2, 4 and of 3, 5, 1. That order needs no twiddles."""
     (y0, y3), (y4, y1) = _dft2(even[0], odd[0]), _dft2(even[1], odd[1])
     y2, y5 = _dft2(even[2], odd[2])
     return y0, y1, y2, y3, y4, y5
@@ -115,7 +124,7 @@ def _dft6(even: tuple[Pair, ...], odd: tuple[Pair, ...]) -> tuple[Pair, ...]:
 
 @inlined
 def _dft8(even: tuple[Pair, ...], odd: tuple[Pair, ...]) -> tuple[Pair, ...]:
-    """From the transforms of its even and odd points."""
+    """Joins the transforms of the even and the odd points into that of all eight."""
     y0, y4 = _dft2(even[0], odd[0])
     y1, y5 = _dft2(even[1], _times(_HALF_ROOT2, _turned(odd[1], odd[1])[0]))
     y2, y6 = _turned(even[2], odd[2])
@@ -125,6 +134,7 @@ def _dft8(even: tuple[Pair, ...], odd: tuple[Pair, ...]) -> tuple[Pair, ...]:
 
 @inlined
 def _input(source: tuple[Array, int, int, Array, int, bool], q: int) -> Pair:
+    """Loads point q of a butterfly, and multiplies it by its twiddle factor."""
     work, place, step, twiddles, first, twiddled = source
     real, imaginary = load(work, place + q * step), load(work, place + q * step + LANES)
     if q == 0 or not twiddled:
@@ -142,7 +152,7 @@ def _output(work: Array, place: int, step: int, values: tuple[Pair, ...]) -> Non
 
 @inlined
 def _pass(radix: int, twiddled: bool, row: Indices, arrays: tuple[Any, ...], fetched: int) -> int:
-    """All butterflies of one radix. Gives how far the prefetching has come."""
+    """Does all the butterflies of one pass, and returns how far the prefetching has come."""
     work, places, twiddles, upcoming = arrays
     step, span, first_twiddle = row[1], row[2], row[3]
     for block in range(0, places.size, radix * span):
@@ -178,7 +188,10 @@ def _pass(radix: int, twiddled: bool, row: Indices, arrays: tuple[Any, ...], fet
 def transform(
     work: Array, places: Indices, passes: Indices, twiddles: Array, upcoming: Array
 ) -> None:
-    """`places` are the plan's outputs. Meanwhile, the start of `upcoming` is brought into cache."""
+    """Transforms the lines in `work`, with the tables of an `FftPlan`.
+
+    `places` are the plan's outputs. Meanwhile, the start of `upcoming` is brought into the cache.
+    """
     arrays, fetched = (work, places, twiddles, upcoming), 0
     for k in range(len(passes)):
         radix, row = passes[k, 0], passes[k]

@@ -1,6 +1,7 @@
-"""PARSIM_CHECKED=1: kernels check every index, and that their arguments do not overlap.
+"""With PARSIM_CHECKED=1, kernels check every index, and that their arguments do not overlap.
 
-Compiled code trusts both, and a breach shows as a wrong number on some processor, or not at all.
+Compiled code otherwise trusts both, and a breach shows as a wrong number on some processor, or not
+at all.
 """
 
 import itertools
@@ -27,15 +28,15 @@ def _arrays(arguments: tuple[Any, ...]) -> Iterator[np.ndarray]:
 
 
 def _common_bytes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """A view of the memory that two overlapping, contiguous arrays share."""
+    """Returns a view of the memory that two overlapping, contiguous arrays share."""
     offset = b.ctypes.data - a.ctypes.data
     return a.reshape(-1).view(np.uint8)[max(offset, 0) : offset + b.nbytes]
 
 
 class OverlapGuard:
-    """Stands in for a kernel. Arguments may share memory only as long as it is just read.
+    """Wraps a kernel, and raises `Overlap` if a call changes memory that two arguments share.
 
-    Calls from Python are watched. Compiled callers reach the kernel itself.
+    Only calls from Python are watched. Compiled callers reach the kernel itself.
     """
 
     def __init__(self, kernel: Any) -> None:

@@ -1,6 +1,7 @@
-"""A register's worth of numbers as one value in Numba, for loops that LLVM cannot vectorise.
+"""This module gives Numba a SIMD vector type, for loops that LLVM cannot vectorise by itself.
 
-That is eight with AVX-512, and else four. Indices are checked only under PARSIM_CHECKED.
+A value of the type holds `LANES` numbers: eight with AVX-512, and otherwise four. It supports + - *
+/ with other such values and with floats. Indices are checked only under PARSIM_CHECKED.
 """
 
 import operator
@@ -15,7 +16,7 @@ from parsim.kernels import checked
 
 
 def _has_wide_registers() -> bool:
-    """Of the processor that Numba compiles for, which also keys its cache."""
+    """Returns whether the processor that Numba compiles for has AVX-512."""
     if config.CPU_FEATURES is not None:
         return "+avx512f" in config.CPU_FEATURES
     try:
@@ -35,7 +36,7 @@ class _Lanes(types.Type):
 
 
 @register_model(_Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
@@ -64,7 +65,7 @@ def _checked_address(context: Any, builder: Any, signature: Any, arguments: Any)
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """array.flat[index : index + LANES]"""
+    """Returns array.flat[index : index + LANES] as one vector."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_checked_address(context, builder, signature, arguments), align=8)
@@ -74,6 +75,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Writes a vector to array.flat[index : index + LANES]."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(
             arguments[2], _checked_address(context, builder, signature, arguments), align=8
@@ -98,7 +101,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def transposed(typing: Any, rows: Any) -> Any:
-    """The columns of a square given as a tuple of its rows."""
+    """Transposes a LANES x LANES matrix that is given as a tuple of vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         square = cgutils.unpack_tuple(builder, arguments[0])
@@ -116,6 +119,7 @@ def transposed(typing: Any, rows: Any) -> Any:
 
 
 def _spread(builder: Any, value: Any) -> Any:
+    """Returns a vector as it is, and a float as a vector that holds it in every lane."""
     if value.type == _VECTOR:
         return value
     first = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
@@ -123,7 +127,7 @@ def _spread(builder: Any, value: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    """An arithmetic operator for lanes, with lanes or with a float."""
+    """Defines an arithmetic operator between two vectors, or between a vector and a float."""
 
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:

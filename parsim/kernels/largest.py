@@ -1,4 +1,4 @@
-"""The largest magnitudes of several expressions over a rank's cells, with nothing stored."""
+"""This kernel finds the largest magnitudes of several expressions, without storing their values."""
 
 import functools
 from collections.abc import Sequence
@@ -12,7 +12,8 @@ from parsim.kernels import cache
 from parsim.kernels.pointwise import Indices, Inputs, input_names, row_loop_source
 from parsim.kernels.printer import Printer
 
-Definitions = tuple[tuple[Expr, Expr], ...]  # (symbol, value), each in terms of those before it
+# These are pairs of a symbol and its value. A value may use the symbols that come before it.
+Definitions = tuple[tuple[Expr, Expr], ...]
 
 
 @functools.lru_cache(64)
@@ -52,6 +53,8 @@ def _kernel(
 
 
 class Largest:
+    """Computes max |results[i]| over a rank's cells. The results may use the defined symbols."""
+
     def __init__(
         self, definitions: Definitions, results: Sequence[Expr], inputs: Inputs, runs: Indices
     ) -> None:
@@ -62,7 +65,10 @@ class Largest:
         self._inputs = (inputs.parameters, *inputs.coordinates, *map(inputs.fields.get, fields))
 
     def __call__(self, u: Array, before: Array, t: float) -> Array:
-        """On this rank alone. Both states are indexed [species, cell]."""
+        """Returns one maximum for each result, over this rank's cells alone.
+
+        `before` supplies the `Earlier` symbols. It and u are indexed [species, cell].
+        """
         tops = np.zeros(self._count)
         self._kernel(u, t, self._rows, before, tops.view(np.int64), *self._inputs)
         return tops

@@ -1,7 +1,8 @@
-"""Cosine, sine and Hartley transforms of many lines, one in each lane.
+"""This module computes cosine, sine and Hartley transforms along one axis of a field.
 
-Lines never mix, so a result does not depend on which lines a rank holds. A line is read whole
-before any of it is written, so the output may be the input.
+It takes `LANES` lines at a time, one in each lane of a SIMD vector, which is why it is faster than
+a library that takes them one by one. Lines never mix, so a result does not depend on which lines a
+rank holds. A line is read whole before any of it is written, so the output may be the input.
 """
 
 import math
@@ -17,13 +18,16 @@ from parsim.kernels.line_tables import Slots, Tables, tables_for
 from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at, inlined
 
+# Columns are gathered 64 at a time, so that each visit to a row uses several whole cache lines.
 _PANEL_GROUPS = 64 // LANES
+# The processor does not foresee long strides, so rows are prefetched this far ahead.
 _ROWS_AHEAD = 16
 _NOTHING = np.empty(0)
 
 
 @compiled
 def _mix(work: Array, pairs: Indices, mixing: Array, target: Array) -> None:
+    """Applies each pair's 4 x 4 matrix in place, and meanwhile prefetches `target`."""
     for k in range(len(pairs)):
         first, second, m = pairs[k, 0], pairs[k, 1], mixing[k]
         a, b = load(work, first), load(work, first + LANES)
@@ -35,7 +39,10 @@ def _mix(work: Array, pairs: Indices, mixing: Array, target: Array) -> None:
 
 @inlined
 def _transform(work: Array, tables: Tables, upcoming: Array, target: Array) -> None:
-    """The next lines, and the place for these, are brought into cache during the arithmetic."""
+    """Transforms the lines in `work`.
+
+    The next lines, `upcoming`, and the place for the results, `target`, are prefetched meanwhile.
+    """
     if tables.back:
         _mix(work, tables.pairs, tables.mixing, target)
     butterflies.transform(work, tables.places, tables.passes, tables.twiddles, upcoming)
@@ -45,7 +52,7 @@ def _transform(work: Array, tables: Tables, upcoming: Array, target: Array) -> N
 
 @inlined
 def _four(given: Array, starts: Indices, first: int, j: int, flip: float) -> tuple[Lanes, ...]:
-    """From entry j of four rows, of which the odd ones are multiplied by `flip`."""
+    """Loads a vector from entry j of each of four rows, and multiplies the odd rows by `flip`."""
 
     def one(i: int) -> Lanes:
         return load(given, at(starts, first + i) + j)
@@ -81,6 +88,7 @@ def _read_rows(
     flip: float,
     work: Array,
 ) -> None:
+    """Transposes `LANES` rows of `given`, or of base + scale·given, into the slots of `work`."""
     for start in range(0, slots.size, LANES):
         j = min(start, slots.size - LANES)
         rows = _square(given, starts, 0, j, 1.0)
@@ -94,6 +102,7 @@ def _read_rows(
 
 @compiled
 def _write_rows(out: Array, starts: Indices, slots: Slots, flip: float, work: Array) -> None:
+    """Transposes the slots of `work` back into `LANES` rows of `out`."""
     for start in range(0, slots.size, LANES):
         j = min(start, slots.size - LANES)
         rows = transposed(_square(work, slots, j, 0, flip))
@@ -117,7 +126,7 @@ def _along_rows(
     tables = Tables(*fields)
     n = tables.in_slots.size
     for first in range(0, size, LANES * n):
-        for i in range(LANES):  # the last line fills the lanes that are left over
+        for i in range(LANES):  # The last line fills the lanes that are left over.
             starts[i] = min(first + i * n, size - n)
         _read_rows(given, scale, base, starts, tables.in_slots, tables.in_flip, work)
         following = first + LANES * n
@@ -129,6 +138,7 @@ def _along_rows(
 def _read_columns(
     given: Array, inner: int, width: int, slots: Slots, flip: float, work: Array
 ) -> None:
+    """Copies `width` adjacent columns, whose entries are `inner` apart, into `work`."""
     whole, pitch = width // LANES, work.shape[1]
     for j in range(slots.size):
         sign = flip if j % 2 else 1.0
@@ -157,6 +167,7 @@ def _write_columns(
 def _along_columns(
     given: Array, out: Array, size: int, inner: int, work: Array, *fields: Any
 ) -> None:
+    """Transforms the lines whose entries are `inner` apart, a panel of adjacent lines at a time."""
     assert min(given.size, out.size) >= size
     tables = Tables(*fields)
     for sheet in range(0, size, tables.in_slots.size * inner):
@@ -169,9 +180,11 @@ def _along_columns(
 
 
 class LineTransform:
-    """Along one axis of a flat array that starts with a field of this shape, in place or not.
+    """Transforms a field of the given shape along one axis, in place or into another array.
 
-    Going back along an `odd` axis, each basis function becomes minus its derivative by the phase.
+    The field is the start of a flat array. With `back`, the transform is the inverse one. With
+    `odd` as well, each basis function is replaced by minus its derivative with respect to its
+    phase.
     """
 
     def __init__(
@@ -194,5 +207,5 @@ class LineTransform:
             _along_columns(given, out, *self._fixed)
 
     def of_sum(self, base: Array, scale: float, given: Array, out: Array) -> None:
-        """Transforms base + scale·given, without a pass to form it. For the last axis only."""
+        """Transforms base + scale·given without a pass to form it. The axis must be the last."""
         _along_rows(given, out, scale, base, *self._fixed)

@@ -1,4 +1,7 @@
-"""Several expressions evaluated in one vectorised pass over a rank's cells."""
+"""This module evaluates several expressions in one vectorised pass over a rank's cells.
+
+It also holds what all generated kernels share: their inputs, and the source of the loop over rows.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -23,13 +26,16 @@ def _any_has(expressions: tuple[Expr, ...], part: Expr) -> bool:
 
 @dataclass(frozen=True)
 class Inputs:
-    """All that expressions refer to, but for the species and the time.
+    """The values of everything that expressions refer to, except the species and the time.
 
-    Fields are flat, as rows along the last axis. The last coordinate has one value per column, and
-    each other coordinate one per row. An integral's field is one number.
-
-    `parameters` holds the case's, then room for a kernel's own scalars, and at its end the present
-    piece of each series.
+    Attributes:
+        parameters: The case's parameters, then room for a kernel's own scalars, and at the end the
+            current linear piece of each time series (see `series_places`).
+        coordinates: One array for each axis. The last has a value for each column, and the others
+            have one for each row.
+        fields: A flat array for each symbol that varies in space, stored as rows along the last
+            axis. An integral over the domain is an array of one number.
+        row_starts: The index at which each row starts in a field.
     """
 
     parameters: Array
@@ -39,11 +45,14 @@ class Inputs:
 
     @classmethod
     def of_one_row(cls, parameters: Array, fields: dict[Expr, Array]) -> "Inputs":
-        """For fields of one length that have no place on the grid, and so no coordinates."""
+        """Makes inputs from fields of equal length that are not on the grid and have no
+        coordinates.
+        """
         length_only = next(iter(fields.values()))
         return cls(parameters, (length_only,), fields, np.zeros(1, np.int64))
 
     def fields_in(self, expressions: Sequence[Expr]) -> list[Expr]:
+        """Returns the keys of the fields that the expressions read."""
         return [key for key in self.fields if _any_has(tuple(expressions), key)]
 
     @property
@@ -52,7 +61,7 @@ class Inputs:
 
 
 def input_names(ndim: int, fields: Sequence[Expr], expressions: Sequence[Expr]) -> dict[Expr, str]:
-    """How generated code spells each input in column k."""
+    """Returns the source by which generated code reads each input in column k."""
     return {
         **{term: _series_name(term) for each in expressions for term in each.atoms(sym.Series)},
         sym.TIME: "t",
@@ -68,12 +77,17 @@ def _is_number(key: Expr) -> bool:
 
 
 def field_views(fields: Sequence[Expr], cell: str) -> dict[str, str]:
-    """The arguments for the fields, each with its slice from a cell on."""
-    return {f"f{i}": f"f{i}" + f"[{cell}:]" * (not _is_number(key)) for i, key in enumerate(fields)}
+    """Returns each field's argument name, with the source of its slice from `cell` on."""
+    return {
+        f"f{i}": f"f{i}" if _is_number(key) else f"f{i}[{cell}:]" for i, key in enumerate(fields)
+    }
 
 
 def series_places(slot: int) -> tuple[int, ...]:
-    """Where the parameters hold the value, the slope and the start of a series' piece."""
+    """Returns the indices in `Inputs.parameters` of a series' value, slope and starting time.
+
+    Between two of its rows, a series is value + slope·(t - start).
+    """
     return tuple(-3 * slot - k for k in (1, 2, 3))
 
 
@@ -93,10 +107,21 @@ def row_loop_source(
     after: Sequence[str] = (),
     by_runs: bool = False,
 ) -> str:
-    """Source of `kernel`: for each row `before`, then `body` for each column, then `after`.
+    """Returns the source of a function `kernel` that loops over rows, and within them over columns.
 
-    `views` names slices of the row; they become separate arguments, known not to overlap. With
-    `by_runs`, `starts` lists (row, first column, length), and `cell` is where such a run begins.
+    Args:
+        ndim: The number of axes.
+        keys: The fields that the body reads.
+        views: Names for slices of a row, with their source. Each becomes a separate argument of the
+            row's function, so that LLVM knows that they do not overlap.
+        extra_arguments: Further arguments of the kernel. Those whose names start with "c" are
+            scalars that the body may read.
+        body: The lines to run for column k.
+        row: The source of the index of the row that is visited as number `count`.
+        before: The lines to run at the start of each row.
+        after: The lines to run at the end of each row.
+        by_runs: If true, the kernel's `starts` lists parts of rows as (row, first column, length),
+            and `cell` is the index at which such a part begins.
     """
     axes = [f"x{axis}" for axis in range(ndim - 1)]
     fields = field_views(keys, "cell")
@@ -137,7 +162,7 @@ def _kernel(
         **{out: f"{out}[starts[r]:]" for out in outputs},
         "tops": "tops",
     }
-    tops = range(len(values) * measured)
+    tops = range(len(values) if measured else 0)
     source = row_loop_source(
         ndim,
         fields,
@@ -151,7 +176,7 @@ def _kernel(
 
 
 class Pointwise:
-    """outputs[i] = expressions[i] in every cell, for a state u indexed [species, cell]."""
+    """Sets outputs[i] = expressions[i] in every cell, for a state u indexed [species, cell]."""
 
     def __init__(
         self,
@@ -165,7 +190,7 @@ class Pointwise:
         If `measured`, a call leaves each output's largest magnitude in `peaks`.
         """
         fields = inputs.fields_in(expressions)
-        self.peaks = np.zeros(len(expressions) * measured)
+        self.peaks = np.zeros(len(expressions) if measured else 0)
         self._kernel = _kernel(tuple(expressions), inputs.ndim, tuple(fields), measured)
         self._rows = inputs.row_starts if output_rows is None else output_rows
         self._inputs = (

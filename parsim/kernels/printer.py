@@ -1,4 +1,4 @@
-"""SymPy expressions as straight-line source for the inside of a loop."""
+"""This module writes SymPy expressions as straight-line Python, for the inside of a loop."""
 
 from collections.abc import Mapping, Sequence
 
@@ -24,14 +24,19 @@ _TEMPLATES: dict[type, str] = {
     sym.Old: "{}",
     sym.Changing: "{0} + ({1} - {0}) * {2}",
 }
+# Longer sums and products are split, since Python's compiler recurses once for each term.
 _TERMS_PER_LINE = 32
-_OVERSHOOT = 1e-2  # of the terms of a difference under a root
+# A stage may take a difference under a root, as in sqrt(1 - u), slightly below 0. It counts as 0
+# down to this share of the size of its terms. Beyond that the model is at fault, and gives NaN.
+_OVERSHOOT = 1e-2
 
 
 class Printer:
-    """Each distinct subexpression is assigned once, to a numbered variable.
+    """Collects lines of source in which each distinct subexpression is assigned once, to a
+    variable.
 
-    With `by_reciprocals`, quotients share the division by a divisor, and may lose a last digit.
+    `known` gives the source of the inputs. With `by_reciprocals`, quotients that have the same
+    divisor share one division, which is faster but may change the last digit.
     """
 
     def __init__(self, known: Mapping[Expr, str], by_reciprocals: bool = False) -> None:
@@ -40,6 +45,7 @@ class Printer:
         self._names = dict(known)
 
     def name(self, expression: Expr) -> str:
+        """Returns the source that stands for an expression, and adds the lines that compute it."""
         if expression not in self._names:
             if expression.is_Atom and expression.is_number:
                 finite = expression.is_finite and expression.is_real
@@ -48,6 +54,7 @@ class Printer:
         return self._names[expression]
 
     def define(self, symbol: Expr, expression: Expr) -> None:
+        """Lets later expressions use `symbol` for the value of `expression`."""
         self._names[symbol] = self.name(expression)
 
     def _assign(self, source: str) -> str:
@@ -63,10 +70,13 @@ class Printer:
 
     def _reciprocal(self, divisor: Expr) -> str:
         base, power = divisor.args if divisor.is_Pow and divisor.exp.is_Integer else (divisor, 1)
-        return f"(1.0 / {self.name(base)}) ** {power}"  # LLVM merges the equal ones
+        return f"(1.0 / {self.name(base)}) ** {power}"  # LLVM merges equal divisions.
 
     def _slack(self, base: Expr) -> str:
-        """How far below 0 a base may be. A density has no bound: a run warns if it stays there."""
+        """Returns the source of how far below 0 the base of a root may be and still count as 0.
+
+        A bare density has no such bound, because a run warns if a density stays negative.
+        """
         if not base.is_Add:
             return "math.inf"
         return self.name(_OVERSHOOT * sympy.Add(*map(sym.Magnitude, base.args)))

@@ -1,7 +1,8 @@
-"""Keeps the kernel cache small, by deleting what has gone unused.
+"""This module keeps the kernel cache small, by deleting what has gone unused.
 
-An entry is a generated kernel with its compiled files, or the folder of an edition of parsim's own
-kernels. A source's last use is its access time, since Python watches its other time.
+An entry is either a generated source with its compiled files, or the folder for one version of
+parsim's own kernels. A source's last use is kept as its access time, because Python would recompile
+it if its modification time changed.
 """
 
 import os
@@ -11,12 +12,13 @@ from contextlib import suppress
 from pathlib import Path
 
 _DAY = 86400.0
+# A month covers a pause in a project, and the count bounds the files that a quota must allow.
 _KEPT_DAYS, _KEPT_KERNELS = 30, 2000
 _STAMP = "used"
 
 
 def note_use(path: Path) -> None:
-    """Of a generated source, or of an edition's folder."""
+    """Records that a generated source, or a version's folder, was used just now."""
     with suppress(OSError):
         if path.is_dir():
             (path / _STAMP).touch()
@@ -25,9 +27,12 @@ def note_use(path: Path) -> None:
 
 
 def prune(folder: Path) -> None:
-    """At most once a day. What was used within a day stays, since a run may still need it."""
+    """Deletes unused entries, at most once a day.
+
+    Whatever was used within the last day stays, since a run may still need it.
+    """
     now, stamp = time.time(), folder / "pruned"
-    with suppress(OSError):  # another process may be pruning too
+    with suppress(OSError):  # Another process may be pruning too.
         if stamp.exists() and now - stamp.stat().st_mtime < _DAY:
             return
         stamp.touch()
@@ -42,7 +47,7 @@ def prune(folder: Path) -> None:
             for path in folder.glob(pattern + "parsim_kernel_*"):
                 if path.name.split(".")[0] in stale:
                     path.unlink()
-        for edition in folder.glob("numba/*/"):
-            used = edition / _STAMP if (edition / _STAMP).exists() else edition
+        for version in folder.glob("numba/*/"):
+            used = version / _STAMP if (version / _STAMP).exists() else version
             if now - used.stat().st_mtime > _KEPT_DAYS * _DAY:
-                shutil.rmtree(edition)
+                shutil.rmtree(version)
