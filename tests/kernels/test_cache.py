@@ -22,7 +22,7 @@ numba.core.caching.Cache._cache_file = property(
 )""",
     "the index gains an argument": """
 numba.core.caching.Cache._load_overload = lambda self, sig, _: self._cache_file.load(sig, 1)""",
-    "the compiler moves": "import numba.experimental\ndel numba.core.compiler.Compiler",
+    "the compiler moves": "import numba.core.ccallback\ndel numba.core.compiler.Compiler",
 }
 
 
