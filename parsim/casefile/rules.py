@@ -66,7 +66,7 @@ def _check_walls(case: Case) -> None:
 def _check_jumps_and_delays(case: Case) -> None:
     dt = case.time.dt
     for key, term in case.formulas():
-        for delay in (case.value(each.args[1]) for each in term.atoms(sym.Past)):
+        for delay in (case.value(each.delay) for each in term.atoms(sym.Nonlocal)):
             if not 0 <= delay < math.inf:
                 raise case.source.error(key, f"the delay is {delay:g}. Make it 0 or more.")
             if dt and 0 < delay < dt * (1 - 1e-9) and case.has_rates:
@@ -123,7 +123,7 @@ def _slopes_of_densities(expression: Expr) -> Iterator[Expr]:
 
 
 def _has_bare_density(expression: Expr) -> bool:
-    if isinstance(expression, sym.Average | sym.AverageGradient | sym.Dispersal | sym.Integral):
+    if isinstance(expression, sym.Nonlocal) and expression.reach.is_far:
         return False
     return isinstance(expression, sym.Density) or any(map(_has_bare_density, expression.args))
 
@@ -220,11 +220,12 @@ def check_explicit_step(case: Case, eigenvalues: np.ndarray) -> None:
 def _check_neighbourhoods(case: Case) -> None:
     spacing = case.domain.spacing
     for key, term in case.formulas():
-        for dispersal in term.atoms(sym.Dispersal):
-            if problem := tails.why_unusable(case, dispersal):
-                raise case.source.error(key, problem)
-        for convolution in term.atoms(sym.Average, sym.AverageGradient):
-            radius = case.value(convolution.args[1])
+        for convolution in sym.nonlocal_terms([term], sym.Convolution):
+            if not convolution.is_cut:
+                if problem := tails.why_unusable(case, convolution):
+                    raise case.source.error(key, problem)
+                continue
+            radius = case.value(convolution.length)
             if not radius >= max(spacing) * (1 - 1e-12):
                 raise case.source.error(
                     key,

@@ -166,7 +166,7 @@ def read_habitat(raw: Source, names: Namespace) -> Expr | None:
     if raw.get(key) is None:
         return None
     condition = _at_start(raw, key, names.scalar(key))
-    if sym.varies_in_time(condition) or condition.has(sym.PointMass, sym.Integral):
+    if sym.varies_in_time(condition) or condition.has(sym.PointMass, sym.Nonlocal):
         raise raw.error(key, "a habitat is fixed. Use coordinates, maps and parameters only.")
     return condition
 

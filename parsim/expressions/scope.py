@@ -93,10 +93,11 @@ class Scope:
             "lonlat_point": (ndim, ndim, self._lonlat_point),
             "disperse": (2, 3, self._disperse),
             "past": (2, 2, _past),
-            "total": (1, 1, lambda field: sym.Total(scalar(field))),
-            "mean": (1, 1, lambda field: sym.Mean(scalar(field))),
-            "maximum": (1, 1, lambda field: sym.Maximum(scalar(field))),
             "probe": (1 + ndim, 1 + ndim, self._probe),
+            **{
+                name: (1 + len(term.constants), 1 + len(term.constants), partial(_spelled, term))
+                for name, term in sym.SPELLED_TERMS.items()
+            },
         }
         self.project: Callable[[Expr, Expr], tuple[float, float]] | None = None
         self._stream = 0
@@ -263,6 +264,11 @@ class Scope:
 
     def _grad(self, field: Value) -> Value:
         return tuple(sym.Gradient(scalar(field), axis) for axis in range(self.ndim))
+
+
+def _spelled(term: type[sym.Nonlocal], operand: Value, *constants: Value) -> Value:
+    """Builds a nonlocal term that declares its own spelling."""
+    return term(scalar(operand), *map(_fixed, constants, term.constants))
 
 
 def _past(field: Value, delay: Value) -> Value:

@@ -142,7 +142,7 @@ class Landscape:
             value, slope, start = self.inputs.parameters[list(series_places(slot))]
             values[piecewise.function(table, slot)(sym.TIME)] = value + slope * (t - start)
         for key, field in self.inputs.fields.items():
-            values[key] = field[0] if isinstance(key, sym.Integral) else field[cells]
+            values[key] = field[0] if sym.is_habitat_wide(key) else field[cells]
         return values | {sym.species(i): field[cells] for i, field in enumerate(u)}
 
     def where_live(self, expression: Expr) -> Expr:

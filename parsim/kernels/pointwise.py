@@ -73,7 +73,7 @@ def input_names(ndim: int, fields: Sequence[Expr], expressions: Sequence[Expr]) 
 
 
 def _is_number(key: Expr) -> bool:
-    return isinstance(key, sym.Integral)
+    return sym.is_habitat_wide(key)
 
 
 def field_views(fields: Sequence[Expr], cell: str) -> dict[str, str]:

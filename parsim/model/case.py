@@ -373,8 +373,8 @@ class Case:
     @cached_property
     def delays(self) -> dict[int, list[float]]:
         """By species: those at which it is read, the shortest first."""
-        terms = self.nonlocal_terms(sym.Past)
-        pairs = sorted({(term.args[0].index, self.value(term.args[1])) for term in terms})
+        terms = sym.terms_reaching(self.expressions_of(Role.RUN), sym.Reach.PAST)
+        pairs = sorted({(term.operand.index, self.value(term.delay)) for term in terms})
         return {i: [delay for j, delay in pairs if j == i and delay] for i, delay in pairs if delay}
 
     @cached_property

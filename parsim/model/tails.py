@@ -47,27 +47,6 @@ def tail(case: Case, number: int) -> Tail:
         return Tail(values, shells / shells.sum(), float(shells.sum()))
 
 
-def tilted_mass(case: Case, term: Expr, slope: float) -> float:
-    """What an average or a dispersal multiplies exp(-slope·x) by."""
-    from scipy.special import i0
-
-    number, ndim = int(term.args[2]), case.domain.ndim
-    r = RADII if isinstance(term, sym.Dispersal) else (np.arange(4000) + 0.5) / 4000
-    weights = profile(case, number, r) * r ** (ndim - (r is not RADII))
-    z = slope * case.value(term.args[1]) * r[weights > 0]
-    with np.errstate(over="ignore"):
-        tilted = weights[weights > 0] * (np.cosh, i0, lambda z: np.sinh(z) / z)[ndim - 1](
-            z + 1e-300
-        )
-    is_cut_off = r is RADII and not case.weighting(number).has(sym.Stepwise, sym.Larger)
-    # Where the kernel underflows, the tilted one must have died away too.
-    return (
-        math.inf
-        if is_cut_off and not tilted[-1] < 1e-9 * tilted.max()
-        else tilted.sum() / weights.sum()
-    )
-
-
 def reflecting(case: Case, term: Expr) -> list[tuple[bool, ...]] | None:
     """By [axis][side], for the species that disperse; None if they disagree."""
     movers = sym.indices([term.args[0]], sym.Density)

@@ -34,7 +34,7 @@ class Formulas:
     def _program(self) -> tuple[Program, list[float], list[Array]]:
         known, integrals = (
             self.landscape.case.parameter_values,
-            sym.nonlocal_terms(self._expressions, sym.Integral),
+            sym.terms_reaching(self._expressions, sym.Reach.HABITAT),
         )
         program = Program(self._expressions, [sym.TIME, *known, *integrals])
         return program, list(known.values()), [self.landscape.inputs.fields[k] for k in integrals]

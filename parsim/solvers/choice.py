@@ -7,11 +7,16 @@ import numpy as np
 from parsim.array_types import Array
 from parsim.fields.landscape import Landscape
 from parsim.model.case import Case
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.needs import Needs
 from parsim.schemes.base import Treatment
 from parsim.solvers import petsc_setup
 from parsim.solvers.base import NoDiffusion, Solver
 from parsim.solvers.transform import TransformSolver
+
+# A typical solve by PETSc takes so many iterations, of so many nanoseconds for each unknown. A
+# φ-function takes about as long as ten solves.
+_ITERATIONS, _ITERATION_TIME, _SOLVES_PER_PHI = 20, 10.0, 10
 
 
 def solved_groups(case: Case) -> tuple[tuple[int, ...], ...]:
@@ -77,7 +82,7 @@ def _not_diffusing(case: Case) -> tuple[int, ...]:
 def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
     """Of the solvers that `make_solvers` makes, if PETSc is installed."""
     for group in solved_groups(case):
-        if why_petsc(case, group, installed=lambda: True):
+        if group in _by_petsc(case):
             from parsim.solvers.petsc import PetscSolver
 
             yield from PetscSolver.needs(case, group)
@@ -85,6 +90,36 @@ def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
             yield from TransformSolver.needs(case, split, group)
     if case.scheme.diffusion is Treatment.EXPONENTIAL:
         yield NoDiffusion.evolve_needs(_not_diffusing(case))
+
+
+def _by_petsc(case: Case) -> list[tuple[int, ...]]:
+    """Lists the groups that PETSc solves, if it is installed."""
+    return [group for group in solved_groups(case) if why_petsc(case, group, lambda: True)]
+
+
+def cost_of_transforms(case: Case, block: ModelBlock, solves: float, transforms: float) -> Cost:
+    """Declares the messages of so many solves and changes of basis, by all transform solvers."""
+    total = Cost()
+    for group in (each for each in solved_groups(case) if each not in _by_petsc(case)):
+        if solves:
+            total += solves * TransformSolver.cost(case, block, group)
+        total += transforms * len(group) * block.transform()
+    return total
+
+
+def cost_of_petsc(
+    case: Case, block: ModelBlock, solves: float, transforms: float
+) -> tuple[Cost, float]:
+    """Estimates the messages of the same calls to all PETSc solvers, and their time on one rank."""
+    iterations, groups = _ITERATIONS * (solves + _SOLVES_PER_PHI * transforms), _by_petsc(case)
+    each = sum((block.halo(len(group)) + Cost(reductions=2) for group in groups), Cost())
+    unknowns = sum(map(len, groups)) * case.domain.size
+    return iterations * each, iterations * _ITERATION_TIME * unknowns
+
+
+def cost_of_balances(case: Case, block: ModelBlock) -> Cost:
+    """Estimates the messages of solving for all steady species once, as one line solve each."""
+    return len(case.steady) * (2 * block.transform(first_axis=1) + Cost(messages=2, reductions=1))
 
 
 def prepare(landscape: Landscape) -> None:

@@ -11,6 +11,7 @@ from parsim.kernels import arrays
 from parsim.kernels.scalars import NEGLIGIBLE
 from parsim.model import laplacian
 from parsim.model.case import Case
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.needs import Fields, Needs, Scratch
 from parsim.parallel.transform import ROUNDING, Transform
 from parsim.parallel.window import transform_across
@@ -74,6 +75,15 @@ class TransformSolver(Solver):
         yield transform
         if by_lines:
             yield LineSolver.needs()
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock, group: tuple[int, ...]) -> Cost:
+        """Declares the messages of one `solve`."""
+        if not uses_tridiagonal(case, group):
+            return 2 * len(group) * block.transform()
+        across, growth = block.transform_across(solve_reach(case, group, 1), inverses=1)
+        felt = solve_reach(case, group, 0) or case.domain.shape[0]
+        return across + LineSolver.cost(block, growth * block.cells / block.shape[0], felt)
 
     def __init__(self, landscape: Landscape, group: tuple[int, ...]) -> None:
         super().__init__(landscape, group)

@@ -17,6 +17,7 @@ from parsim.kernels.cache import compiled
 from parsim.kernels.scalars import flushed
 from parsim.model.walls import Wall
 from parsim.parallel.block import Block
+from parsim.parallel.cost import BYTES_PER_VALUE, COPY_TIME, Cost, ModelBlock
 from parsim.parallel.needs import Fields, Needs, Scratch
 
 _WIDEST_PANEL = 2048
@@ -137,6 +138,19 @@ class LineSolver:
     def needs() -> Needs:
         """Pivots settle within a few rows unless a step is very stiff, so few are written."""
         return {"pivots": Fields(shared=Scratch.PIVOTS, filled=0.0)}
+
+    @staticmethod
+    def cost(block: ModelBlock, columns: float, felt: int) -> Cost:
+        """Declares the messages of one solve whose effects are felt over so many rows."""
+        if (ranks := block.parts[0]) == 1:
+            return Cost()
+        total = Cost(overhead=2 * COPY_TIME * min(felt, block.shape[0]) * columns)
+        scan = [(each, 2) for each in scan_distances(felt, block.domain.shape[0], ranks)]
+        for distance, rows in [*scan, (1, 1)]:
+            # A rank sends in both directions only if it has ranks that far away on both sides.
+            directions = 2 if ranks > 2 * distance else 1
+            total += directions * Cost(1, BYTES_PER_VALUE * rows * columns)
+        return total
 
     def __init__(self, block: Block, weight: float, walls: Sequence[Wall], symbol: Array) -> None:
         self._block, self._weight, self._symbol = block, weight, symbol

@@ -46,7 +46,7 @@ def check_treatable(case: Case, command: str) -> None:
         if key[-1] == "noise" and term != 0:
             raise case.source.error(key, f"{command} cannot treat noise. Set it to 0.")
     for key, term in case.formulas():
-        if key[0] != "output" and any(case.value(p.args[1]) for p in term.atoms(sym.Past)):
+        if key[0] != "output" and any(case.value(p.delay) for p in term.atoms(sym.Nonlocal)):
             raise case.source.error(
                 key, f"{command} cannot treat a delay. `parsim analyse` does, for uniform states."
             )

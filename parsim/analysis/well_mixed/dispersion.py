@@ -1,54 +1,22 @@
 """The growth rate of a small wave exp(λt + ik·x) on a uniform equilibrium."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import sympy
-from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
-from scipy.special import j0
 from sympy import Expr
 
 from parsim.analysis.well_mixed.exponents import rate_scale, without_steady
 from parsim.analysis.well_mixed.model import Batched, Changes, WellMixed
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
-from parsim.expressions.evaluate import evaluate
-from parsim.model import tails
-from parsim.model.case import Case
 from parsim.model.jacobian import derivative
+from parsim.model.waves import KernelTransforms, PlaneWaves
 
-_LARGEST_PHASE = 200.0  # k·radius; past it a weighting's transform is taken as 0
 POINTS_PER_WAVE = 10
 WAVES_PER_DOMAIN = 5
-
-
-_WEIGHTED = sym.Average | sym.AverageGradient | sym.Dispersal
-
-
-def weighting_transform(case: Case, weighting: int, is_cut: bool = True) -> CubicSpline:
-    """η̂ as a function of k·radius."""
-    ndim = case.domain.ndim
-    shell_average = (np.cos, j0, lambda x: np.sinc(x / np.pi))[ndim - 1]
-    if not is_cut:
-        shells = tails.tail(case, weighting).shells[::2]
-        r, shells = tails.RADII[::2][shells > 1e-15], shells[shells > 1e-15]
-        phases = np.append(0.0, np.geomspace(1e-6, _LARGEST_PHASE, 600))
-        # Far shells turn faster than they are sampled, and cancel.
-        turns = np.minimum(np.outer(phases, r), 2e3)
-        values = (shell_average(turns) * np.exp(-((turns / 300) ** 6))) @ shells / shells.sum()
-        return CubicSpline(phases, values)
-    nodes, weights = np.polynomial.legendre.leggauss(200)
-    r = (nodes + 1) / 2
-    shape = evaluate(case.weighting(weighting), {**case.parameter_values, sym.DISTANCE: r})
-    weights = weights * shape * r ** (ndim - 1)
-    phases = np.linspace(0, _LARGEST_PHASE, 4001)
-    values = shell_average(np.outer(phases, r)) @ weights / weights.sum()
-    return CubicSpline(phases, values, bc_type="clamped")
-
-
-def _weighting_of(term: Expr) -> tuple[int, bool]:
-    return int(term.args[2]), not isinstance(term, sym.Dispersal)
 
 
 class Dispersion:
@@ -72,7 +40,7 @@ class Dispersion:
         ] + velocities
         found = {term for row in rows for term in row.atoms(sym.Nonlocal)}
         self._terms = sorted(found, key=lambda term: (len(term.atoms(sym.Nonlocal)), str(term)))
-        rows += [term.args[0] for term in self._terms]
+        rows += [term.operand for term in self._terms]
         # Each neighbourhood term is a further unknown, tied to its operand by its own multiplier.
         stand_ins = {term: sympy.Dummy() for term in self._terms}
         at_rest = {dummy: sym.on_uniform_state(term) for term, dummy in stand_ins.items()}
@@ -90,26 +58,16 @@ class Dispersion:
         entries = [e for i, j in np.ndindex(n, n) for row in case.tensor(i, j) for e in row]
         self._tensors = Batched(model, list(map(sym.on_uniform_state, entries)), (n, n, ndim, ndim))
         self._is_anisotropic = any(term.has(sym.ByAxis, sym.Shear) for term in case.expressions)
-        radii = [t.args[1] if isinstance(t, _WEIGHTED) else sympy.S.Zero for t in self._terms]
+        radii = [term.length for term in self._terms]
         self._radii = Batched(model, radii, (len(radii),))
         self._delays = Batched(model, model.delays, (len(model.delays),))
-        weightings = {_weighting_of(t) for t in self._terms if isinstance(t, _WEIGHTED)}
-        self._transforms = {each: weighting_transform(case, *each) for each in weightings}
+        self._transforms = KernelTransforms(case)
+        self._constant = functools.cache(lambda constant: Batched(model, [constant], (1,)))
         # An integral acts on the uniform mode alone, so the longest wave that fits stands apart.
         self._longest = 0.0
-        if any(isinstance(term, sym.Integral) for term in self._terms):
+        if any(term.reach is sym.Reach.HABITAT for term in self._terms):
             spans = enumerate(case.domain.lengths)
             self._longest = min(np.pi * (1 + case.domain.is_periodic(a)) / n for a, n in spans)
-
-    def _multiplier(self, term: Expr, k: Array, radius: Array, direction: Array) -> np.ndarray:
-        if isinstance(term, sym.Integral):
-            return (k == 0) * float(term.on_uniform.subs(sym.AREA, self.model.constants[sym.AREA]))
-        factor = np.ones(1) if term.on_uniform == 1 else 1j * k * direction[int(term.args[-1])]
-        if not isinstance(term, _WEIGHTED):
-            return factor
-        phase = abs(k * radius)
-        smoothing = self._transforms[_weighting_of(term)](np.minimum(phase, _LARGEST_PHASE))
-        return factor * smoothing * (phase < _LARGEST_PHASE)
 
     def rates(
         self,
@@ -137,15 +95,17 @@ class Dispersion:
     ) -> np.ndarray:
         """By [state, k, i, j], with past densities held fixed, but for those of this delay."""
         n, m = self.model.size, len(self._terms)
-        slopes, radii = self._slopes(states, changes)[:, None], self._radii(states, changes)
+        slopes = self._slopes(states, changes)[:, None]
+        waves = PlaneWaves(
+            k, direction, self._transforms, lambda each: self._constant(each)(states, changes)
+        )
         # How each unknown answers to a wave in each species.
         response = np.zeros((*k.shape, n + m, n), complex)
         response[..., :n, :] = np.eye(n)
         for i, term in enumerate(self._terms):
             operand = (slopes[..., i - m, None, :] @ response)[..., 0, :]
-            multiplier = self._multiplier(term, k, radii[:, i, None], direction)
-            if not isinstance(term, sym.Past) or term.args[1] == delay:
-                response[..., n + i, :] = multiplier[..., None] * operand
+            if term.reach is not sym.Reach.PAST or term.delay == delay:
+                response[..., n + i, :] = term.wave_factor(waves)[..., None] * operand
         along = sum(
             direction[a] * slopes[..., (a + 1) * n : (a + 2) * n, :] for a in range(self._ndim)
         )

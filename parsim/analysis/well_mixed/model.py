@@ -96,6 +96,9 @@ class WellMixed:
             "coordinates are taken at the domain's centre": sym.indices(terms, sym.Coordinate),
             "maps and point sources are taken at their means": map_means,
             "t is taken as 0, but for the time series": any(term.has(sym.TIME) for term in terms),
+            "a term that is not linear, such as maximum, answers to uniform changes alone": any(
+                not term.is_linear for term in sym.nonlocal_terms(terms)
+            ),
             "noise is left out": any(species.noise != 0 for species in case.species),
             "what crosses the walls is left out": not case.domain.walls.lose_nothing,
             "events that end are left out": len(scope.lasting_events(case))
@@ -121,8 +124,8 @@ class WellMixed:
         self.rates = Batched(self, self.reactions, (self.size,))
         self.jacobian = self.derivatives(self.reactions)
         self.is_steady = np.isin(range(self.size), list(set(case.steady) & set(self.shown)))
-        pasts = sym.nonlocal_terms([*(self.written[i] for i in self.shown), *terms], sym.Past)
-        self.delays = list(dict.fromkeys(term.args[1] for term in pasts))
+        pasts = sym.terms_reaching([*(self.written[i] for i in self.shown), *terms], sym.Reach.PAST)
+        self.delays = list(dict.fromkeys(term.delay for term in pasts))
         self._delay_values = Batched(self, self.delays, (len(self.delays),))
         self._delayed = [self._delayed_jacobian(delay) for delay in self.delays]
         for slopes in (each(1.234 * self.typical) for each in self._delayed):

@@ -16,6 +16,7 @@ from parsim.model.case import Case
 from parsim.operators.advection.flux_divergence import FluxDivergence
 from parsim.operators.advection.inflow import Inflow
 from parsim.operators.advection.speeds import transport_field, transport_fields, wave_speeds
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Halo, Padding
 from parsim.parallel.needs import Fields, Needs
 from parsim.parallel.partition import WENO_REACH
@@ -50,6 +51,20 @@ class Transport:
     def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
         yield Transport._own_needs(case)
         yield FluxDivergence.needs(case, split)
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock) -> Cost:
+        """Declares the messages of one `add_to`."""
+        carried = {i: each.velocity for i, each in enumerate(case.species) if each.velocity}
+        if not carried:
+            return Cost()
+        # Each species sends its density and its limiter's shares. One reduction finds the speeds.
+        total = len(carried) * (block.halo(WENO_REACH) + block.halo(1)) + Cost(reductions=1)
+        if any(sym.varies_in_time(field.expression) for field in transport_fields(case)):
+            for axis in range(case.domain.ndim):
+                fields = {transport_field(case, i, axis, v[axis]) for i, v in carried.items()}
+                total += block.halo(WENO_REACH * len(fields), [axis])
+        return total
 
     @staticmethod
     def _own_needs(case: Case) -> Needs:

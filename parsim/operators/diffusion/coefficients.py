@@ -15,6 +15,7 @@ from parsim.model import laplacian
 from parsim.model.case import Case
 from parsim.model.walls import Ghost
 from parsim.operators.diffusion.faces import FaceCoefficient, Profile
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Padding
 from parsim.parallel.needs import Fields, Needs
 
@@ -86,6 +87,11 @@ class Diffusion:
         yield {"corner scale": Fields(int(case.domain.garvie_corners))}
         for profile in profiles(case, species):
             yield FaceCoefficient.needs(case, profile)
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock) -> Cost:
+        """Declares the messages of one `update`, for all species."""
+        return sum((FaceCoefficient.cost(case, block, each) for each in profiles(case)), Cost())
 
     def __init__(self, landscape: Landscape, species: tuple[int, ...]) -> None:
         self.landscape, self._case, self.species = landscape, landscape.case, species

@@ -26,6 +26,7 @@ from parsim.kernels.pointwise import Indices, Inputs, Pointwise
 from parsim.kernels.scalars import magnitude_bits
 from parsim.model.case import Case
 from parsim.model.walls import Ghost, GhostRules
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Halo, Padding
 from parsim.parallel.needs import Fields, Needs
 
@@ -62,11 +63,6 @@ def _inputs(case: Case, profile: Profile) -> list[Expr]:
     return list(dict.fromkeys([*habitat, *values]))
 
 
-def changing_inputs(case: Case, profile: Profile) -> int:
-    """How many fields an update passes to other ranks."""
-    return sum(map(sym.varies_in_time, _inputs(case, profile)))
-
-
 def _harmonic_mean(a: Expr, b: Expr) -> Expr:
     return a if a == b else sym.Where(sym.LessEqual(a * b, 0), 0, 2 * a * b / (a + b))
 
@@ -100,6 +96,12 @@ class FaceCoefficient:
             "faces": Fields(case.domain.ndim, ghosts=1),
             "skews": Fields(0 if profile.motility == 0 else case.domain.ndim, ghosts=1),
         }
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock, profile: Profile) -> Cost:
+        """Declares the messages of each `update` after the first."""
+        changing = sum(map(sym.varies_in_time, _inputs(case, profile)))
+        return block.halo(changing) + Cost(reductions=1) if changing else Cost()
 
     def __init__(self, landscape: Landscape, profile: Profile) -> None:
         case, self._block = landscape.case, landscape.block

@@ -15,6 +15,7 @@ from parsim.kernels.pointwise import Indices, Inputs
 from parsim.model import laplacian
 from parsim.model.case import Case
 from parsim.operators.diffusion.coefficients import Diffusion
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Halo, Padding
 from parsim.parallel.needs import Fields, Needs
 from parsim.schemes.stages import Stage, Stages
@@ -59,6 +60,11 @@ class Stencil:
     @staticmethod
     def needs(case: Case, slots: int) -> Needs:
         return {"states": Fields(slots * len(case.species), laplacian.weights(case).shape[1])}
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock, axes: Sequence[int] | None = None) -> Cost:
+        """Declares the messages of one rate or stage, along these axes or by default along all."""
+        return block.halo(laplacian.weights(case).shape[1] * len(case.species), axes)
 
     def __init__(
         self,

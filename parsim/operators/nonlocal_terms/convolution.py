@@ -1,8 +1,8 @@
-"""w∗η and its gradient by transforms, on the undoubled grid.
+"""Computes average(w, radius), which is the convolution w∗η, and its gradient, by fast transforms.
 
-The sum over the points of the weighting η, with w mirrored at walls, is diagonal in the cosine
-basis. A gradient's weighting is odd along one axis, so that axis comes back through a sine
-transform. A short weighting is summed directly along the first axis.
+With w mirrored at the walls, the convolution with an even kernel η is diagonal in the cosine basis,
+so the grid need not be doubled. A gradient's kernel is odd along one axis, so that axis comes back
+through a sine transform. Along the first axis a short kernel is summed directly: see `LineFilter`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,10 +17,15 @@ from parsim.kernels import arrays
 from parsim.model.case import Case
 from parsim.model.walls import Basis
 from parsim.operators.nonlocal_terms import weighting
+from parsim.operators.nonlocal_terms.base import NonlocalOperator
 from parsim.operators.nonlocal_terms.line_filter import LineFilter
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.needs import Fields, Needs, Scratch
 from parsim.parallel.transform import ROUNDING, Transform
 from parsim.parallel.window import transform_across
+
+# Where less than this share of a kernel lies in the habitat, dividing by it would magnify rounding.
+_LEAST_COVER = 1e-9
 
 
 def _average_of(term: Expr) -> Expr:
@@ -28,7 +33,7 @@ def _average_of(term: Expr) -> Expr:
 
 
 def computed_terms(case: Case, terms: Sequence[Expr]) -> list[Expr]:
-    """In a habitat, gradients are corrected by their averages, which therefore come first."""
+    """Lists the terms to compute. In a habitat a gradient needs its average, which comes first."""
     wanted = set(terms)
     if case.domain.habitat is not None:
         wanted |= set(map(_average_of, terms))
@@ -36,16 +41,19 @@ def computed_terms(case: Case, terms: Sequence[Expr]) -> list[Expr]:
 
 
 def margin(case: Case, terms: Sequence[Expr]) -> int:
-    """How far these terms reach along y. On nodes, a window's last point is not to be trusted."""
+    """Returns the cells that the terms reach along y, plus one for a window's false end node."""
     return 1 + max(weighting.reach(case, term, min(1, case.domain.ndim - 1)) for term in terms)
 
 
-class Convolutions:
-    """All averages and smoothed gradients of one field, from one forward transform.
+class Convolutions(NonlocalOperator):
+    """Computes all averages and smoothed gradients of one field from one forward transform.
 
-    `fields` holds them by term. In a habitat χ the average is over the inside alone,
-    (wχ∗η)/(χ∗η), so a coast has no pull.
+    In a habitat with the indicator function χ, the average is (wχ∗η)/(χ∗η). It counts only the
+    cells inside, so a coast neither attracts nor repels.
     """
+
+    computes = (sym.Average, sym.AverageGradient)
+    transform_pairs = 1
 
     @staticmethod
     def needs(case: Case, split: tuple[int, ...], terms: Sequence[Expr]) -> Iterator[Needs]:
@@ -62,6 +70,16 @@ class Convolutions:
             yield LineFilter.needs(reach)
         else:
             yield {str(term): Fields(shared=("multiplier", *term.args[1:])) for term in outputs}
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock, terms: Sequence[Expr]) -> Cost:
+        outputs = computed_terms(case, terms)
+        # Each average needs its peak, to clear the rounding errors below it.
+        total = Cost(reductions=sum(isinstance(term, sym.Average) for term in outputs))
+        if not (reach := weighting.direct_reach(case, terms, block.parts[0])):
+            return total + (1 + len(outputs)) * block.transform()
+        across, growth = block.transform_across(margin(case, terms), len(outputs))
+        return total + across + block.halo(reach * growth, [0])
 
     def __init__(self, terms: Sequence[Expr], landscape: Landscape) -> None:
         self._block, multipliers = (block := landscape.block), landscape.multipliers
@@ -97,13 +115,13 @@ class Convolutions:
                     else values.ravel()
                 )
             self._outputs.append((self.fields[term], multipliers[key], weighting.odd_axis(term)))
-        # By term: 1/(χ∗η) for an average, and χ∗∇η for a gradient.
+        # The correction for the coast is 1/(χ∗η) for an average, and χ∗∇η for a gradient.
         self._coast = dict(zip(outputs, block.allocate(needs["coast"]), strict=False))
         if self._inside is not None:
             self._convolve(self._inside)
             for term, cover in self.fields.items():
                 if isinstance(term, sym.Average):
-                    usable = (self._inside > 0) & (cover > 1e-9)
+                    usable = (self._inside > 0) & (cover > _LEAST_COVER)
                     np.divide(1, cover, out=self._coast[term], where=usable)
                 else:
                     self._coast[term][:] = cover

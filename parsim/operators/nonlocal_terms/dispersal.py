@@ -1,12 +1,16 @@
-"""disperse(w, scale, kernel): w∗k over the whole grid, with its tails kept.
+"""Computes disperse(w, scale, kernel), the convolution w∗k over the whole grid, with its tails.
 
-A transform errs by about 10⁻¹⁶ of its result's peak in every cell. Left in, that would seed an
-invasion everywhere; cleared, it would slow a front, and stop a fat-tailed one from accelerating. So
-w and k are each split into bands of a few decades. The products of one level, band i with band j
-for a fixed i + j, are summed and cleared by themselves. Wherever they are not 0, they are above
-their floor.
+A transform has an error of about 10⁻¹⁶ of its result's peak in every cell. Left in, that would seed
+an invasion everywhere. Set to 0, it would slow a front, and stop a fat-tailed one from
+accelerating. So w and k are each split by magnitude into bands that span a few decades:
 
-A wall that loses what passes it gives the mean of an even and an odd image.
+    w∗k = Σ_n level_n,    level_n = Σ_{i+j=n} w_i∗k_j.
+
+Each level has its own transforms, and is cleared below its own rounding error. The far tail is
+then as accurate, relative to its size, as the peak.
+
+At a wall that reflects, w is extended evenly. At a wall that loses what passes it, w is extended by
+0, which is the mean of its even and its odd extension.
 """
 
 import itertools
@@ -17,17 +21,20 @@ import numpy as np
 from sympy import Expr
 
 from parsim.array_types import Array
+from parsim.expressions import symbols as sym
 from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
 from parsim.model import tails
 from parsim.model.case import Case
 from parsim.model.walls import Basis
+from parsim.operators.nonlocal_terms.base import NonlocalOperator
 from parsim.operators.nonlocal_terms.tail_modes import BAND, band_count, band_multipliers
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.needs import Fields, Needs
 from parsim.parallel.transform import ROUNDING, Transform
 
-# By whether the low and the high wall reflect.
+# The bases whose results are averaged along an axis, by whether its low and its high wall reflect.
 _BASES: dict[tuple[bool, ...], list[Basis]] = {
     (): ["hartley"],
     (True, True): ["cosine"],
@@ -35,21 +42,25 @@ _BASES: dict[tuple[bool, ...], list[Basis]] = {
     (False, True): ["cosine", "odd-even"],
     (False, False): ["cosine", "sine"],
 }
-# If w spans less than this, one band serves.
+# If w is nowhere below this share of its peak, it has no tail to protect, and one band serves.
 _NARROW = 1e-7
 
 
 def images(case: Case, term: Expr) -> list[tuple[Basis, ...]]:
+    """Lists the combinations of even and odd extensions, each as a basis for every axis."""
     return list(itertools.product(*(_BASES[pair] for pair in tails.reflecting(case, term) or [])))
 
 
 @compiled
 def _band(out: Array, field: Array, low: float, high: float) -> None:
+    """Copies the values whose magnitude is above `low` and at most `high`, and 0 elsewhere."""
     for k in range(out.size):
         out[k] = field[k] if (low < abs(field[k])) & (abs(field[k]) <= high) else 0.0
 
 
 class _Dispersal:
+    """One disperse term. `_multipliers` is indexed [extension][band of the kernel, mode]."""
+
     @staticmethod
     def needs(case: Case, term: Expr) -> Needs:
         bands = band_count(case, term)
@@ -66,7 +77,7 @@ class _Dispersal:
         self._product, *self._spectra = arrays.zeros((bands + 1, size))
         self._field, *self._levels = self._block.allocate(Fields(bands + 1))
 
-    def _plain(self, field: Array, out: Array) -> None:
+    def _in_one_band(self, field: Array, out: Array) -> None:
         out.fill(0.0)
         for transform, multipliers in zip(self._transforms, self._multipliers, strict=True):
             transform.forward(field, self._spectra[0])
@@ -94,7 +105,7 @@ class _Dispersal:
         dip, top, _ = found[0].tolist()
         peak = max(dip, top)
         if not math.isfinite(peak) or -min(dip, top) >= _NARROW * peak:
-            return self._plain(field, out)
+            return self._in_one_band(field, out)
         self._by_levels(field, peak)
         out.fill(0.0)
         peaks = self._block.global_max(np.array([arrays.peak(level) for level in self._levels]))
@@ -104,14 +115,22 @@ class _Dispersal:
         return None
 
 
-class Dispersals:
-    """All those of one operand."""
+class Dispersals(NonlocalOperator):
+    """Computes all the dispersals of one operand."""
+
+    computes = (sym.Dispersal,)
+    transform_pairs = 8  # about one for each band
 
     @staticmethod
     def needs(case: Case, split: tuple[int, ...], terms: Sequence[Expr]) -> Iterator[Needs]:
         yield {"results": Fields(len(terms))}
         yield Transform.needs(split)
         yield from (_Dispersal.needs(case, term) for term in terms)
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock, terms: Sequence[Expr]) -> Cost:
+        transforms = sum(2 * band_count(case, term) * len(images(case, term)) for term in terms)
+        return transforms * block.transform() + Cost(reductions=2 * len(terms))
 
     def __init__(self, terms: Sequence[Expr], landscape: Landscape) -> None:
         self.fields = dict(zip(terms, landscape.block.allocate(Fields(len(terms))), strict=True))

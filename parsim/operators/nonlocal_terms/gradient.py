@@ -1,4 +1,4 @@
-"""grad(w), as the mean of the differences across a cell's two faces along each axis."""
+"""Computes grad(w) by central differences: (w[i + 1] - w[i - 1])/2h along each axis."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,11 +6,14 @@ import numpy as np
 from sympy import Expr
 
 from parsim.array_types import Array
+from parsim.expressions import symbols as sym
 from parsim.fields.landscape import Landscape
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices
 from parsim.kernels.scalars import at
 from parsim.model.case import Case
+from parsim.operators.nonlocal_terms.base import NonlocalOperator
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Halo, Padding
 from parsim.parallel.needs import Fields, Needs
 
@@ -30,13 +33,23 @@ def _differences(
             out[np.uint64(r * n + k)] = scale * (above - below)
 
 
-class Gradients:
-    """Nothing changes across a shut wall or a coast. At any other, a face counts twice."""
+class Gradients(NonlocalOperator):
+    """Computes the components of the gradient of one operand.
+
+    The difference across a zero-flux wall or a coast is 0. Beside any other wall, the gradient is
+    the one-sided difference toward the inside.
+    """
+
+    computes = (sym.Gradient,)
 
     @staticmethod
     def needs(case: Case, split: tuple[int, ...], terms: Sequence[Expr]) -> Iterator[Needs]:
         habitat = case.domain.habitat is not None
         yield {"operand and habitat": Fields(1 + habitat, ghosts=1), "results": Fields(len(terms))}
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock, terms: Sequence[Expr]) -> Cost:
+        return block.halo(1)
 
     def __init__(self, terms: Sequence[Expr], landscape: Landscape) -> None:
         self._block = block = landscape.block

@@ -1,4 +1,4 @@
-"""total, mean, maximum and probe: numbers over the whole habitat."""
+"""Computes total, mean, maximum and probe, each of which is one number for the whole habitat."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,15 +12,23 @@ from parsim.fields import point_mass
 from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
 from parsim.model.case import Case
+from parsim.operators.nonlocal_terms.base import NonlocalOperator
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.needs import Fields, Needs
 
 
-class Integrals:
-    """All those of one operand, with one reduction. Each of `fields` is one number."""
+class Integrals(NonlocalOperator):
+    """Computes all such numbers of one operand with a single reduction across the ranks."""
+
+    computes = (sym.Integral,)
 
     @staticmethod
     def needs(case: Case, split: tuple[int, ...], terms: Sequence[Expr]) -> Iterator[Needs]:
         yield {"masses": Fields(int(case.domain.nodes))}
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock, terms: Sequence[Expr]) -> Cost:
+        return Cost(reductions=1)
 
     def __init__(self, terms: Sequence[Expr], landscape: Landscape) -> None:
         self._landscape, self._block = landscape, landscape.block
@@ -30,7 +38,7 @@ class Integrals:
         self._probes = {t: self._nearest(t) for t in terms if isinstance(t, sym.Probe)}
 
     def _nearest(self, probe: Expr) -> tuple[np.ndarray, Array]:
-        """The block's cells inside that a probe reads, with their weights."""
+        """Returns the cells of this block that a probe reads, and their interpolation weights."""
         case, block, inside = self._landscape.case, self._block, self._landscape.inside
         cells, weights = [], []
         for cell, share in point_mass.shares(case.domain, map(case.value, probe.args[1:])).items():

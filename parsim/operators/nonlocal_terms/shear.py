@@ -1,9 +1,9 @@
-"""∂/∂x(b·∂u/∂y) + ∂/∂y(b·∂u/∂x), for what a tensor has off its diagonal.
+"""Computes ∂/∂x(b·∂u/∂y) + ∂/∂y(b·∂u/∂x), where b is an off-diagonal entry of a diffusion tensor.
 
-Each cell pairs its one-sided differences along the diagonal that b's sign favours. With the rest of
-L that is a symmetric, conservative stencil of seven points. It keeps densities positive while
-|b|/(dx·dy) is at most each axis' own diffusivity over its spacing squared. A difference across a
-wall or a coast counts as 0, and none of this flux passes there.
+Each cell pairs its one-sided differences along the diagonal of the grid that the sign of b favours.
+With the rest of the diffusion operator, that gives a symmetric, conservative stencil of seven
+points. It keeps densities positive while |b|/(dx·dy) is at most D_xx/dx² and D_yy/dy². A difference
+across a wall or a coast counts as 0, and none of this flux passes there.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,12 +12,15 @@ import numpy as np
 from sympy import Expr
 
 from parsim.array_types import Array
+from parsim.expressions import symbols as sym
 from parsim.fields.landscape import Landscape
 from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices, Pointwise
 from parsim.kernels.scalars import at
 from parsim.model.case import Case
 from parsim.model.walls import Ghost
+from parsim.operators.nonlocal_terms.base import NonlocalOperator
+from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Halo, Padding
 from parsim.parallel.needs import Fields, Needs
 
@@ -26,7 +29,10 @@ from parsim.parallel.needs import Fields, Needs
 def _half_fluxes(
     lower: Array, upper: Array, u: Array, b: Array, open_: Array, starts: Indices, stride: int
 ) -> None:
-    """b times the difference along `stride` that a cell pairs with its lower and its upper face."""
+    """Finds each cell's half of the flux through its lower and its upper face.
+
+    Each is b times a one-sided difference along `stride`. `open_` is 0 beyond walls and coasts.
+    """
     n = b.size // starts.size
     for r in range(starts.size):
         for k in range(n):
@@ -50,8 +56,10 @@ def _add_divergence(
             out[np.uint64(r * n + k)] += scale * (above - below)
 
 
-class Shears:
-    """All those of one density."""
+class Shears(NonlocalOperator):
+    """Computes all the mixed derivatives of one density."""
+
+    computes = (sym.Shear,)
 
     @staticmethod
     def needs(case: Case, split: tuple[int, ...], terms: Sequence[Expr]) -> Iterator[Needs]:
@@ -60,6 +68,10 @@ class Shears:
             "results": Fields(len(terms)),
             "entry and masses": Fields(1 + case.domain.nodes),
         }
+
+    @staticmethod
+    def cost(case: Case, block: ModelBlock, terms: Sequence[Expr]) -> Cost:
+        return sum((block.halo(2, list(map(int, t.args[2:]))) for t in terms), block.halo(1))
 
     def __init__(self, terms: Sequence[Expr], landscape: Landscape) -> None:
         block, walls = landscape.block, landscape.case.domain.walls

@@ -16,6 +16,7 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Expr
 
@@ -24,6 +25,7 @@ from parsim.expressions import symbols as sym
 from parsim.fields.landscape import Landscape
 from parsim.kernels.largest import Definitions, Largest
 from parsim.model import jacobian
+from parsim.operators.nonlocal_terms.nonlocal_fields import NonlocalFields
 
 # Below this share of its peak, a species is too rare for the error estimate to follow.
 _RARE = 1e-2
@@ -147,6 +149,10 @@ def _formulas(
 class LinearRateTest:
     def __init__(self, landscape: Landscape) -> None:
         case, self._block = landscape.case, landscape.block
+        # The Jacobian of a total holds totals of its own.
+        entries = list(jacobian.of_reactions(case).averaged.values())
+        nothing = np.zeros((len(case.species), self._block.size))
+        self._totals = NonlocalFields(landscape, nothing, entries, only_new=True)
         reactions = case.reactions
         formulas = _formulas(
             reactions, tuple(jacobian.singular_species(case)), len(case.parameters)
@@ -166,5 +172,6 @@ class LinearRateTest:
     ) -> LinearRates:
         """At u, which a step of h reached from `before`. Nonlocal terms must be nearly current."""
         self._scalars[:] = limit, 1 / (1 + limit * h), _RARE if implicit else 2.0, *peaks
+        self._totals.update(t, u)
         failed, stiffness, *rest = self._block.global_max(self._largest(u, before, t)).tolist()
         return LinearRates(failed > 0, stiffness, rest)

@@ -17,14 +17,13 @@ from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.states.neutral import is_uniform_along
 from parsim.errors import ParsimError
 from parsim.expressions import symbols as sym
-from parsim.model import tails
+from parsim.model import waves
 from parsim.model.case import Case, Species
 from parsim.model.walls import Walls
 from parsim.parallel import mpi
 from parsim.parallel.collective import Comm
 
 MakeRare = Callable[[Case, Group, Comm, ExitStack], Rare]
-_WEIGHTED = (sym.Average, sym.AverageGradient, sym.Dispersal)
 _CELLS_ALONG = 16
 
 
@@ -70,10 +69,9 @@ def _periodic(case: Case, axes: range, cells: int, starts: list[Expr]) -> Case:
 
 def _one_cell(case: Case, group: Group, slope: float, starts: list[Expr]) -> Case | None:
     """For a wave's height in a uniform landscape; None if a kernel has no such wave."""
-    terms = [term for term in case.nonlocal_terms() if isinstance(term, _WEIGHTED)]
-    kernels = list(dict.fromkeys(t for t in terms if t.has(*map(sym.species, group.members))))
-    masses = [tails.tilted_mass(case, term, slope) for term in kernels]
-    if not np.isfinite(masses).all() or max(masses, default=0.0) > 1e12:
+    kernels = [t for t in case.nonlocal_terms() if t.has(*map(sym.species, group.members))]
+    masses = [waves.factor_on_front(case, term, slope) for term in kernels]
+    if not np.isfinite(masses).all() or max(map(abs, masses), default=0.0) > 1e12:
         return None
     area = math.prod(case.domain.lengths)
     case, (tilt, *factors) = with_parameters(case, [slope, *masses])
@@ -89,9 +87,7 @@ def _one_cell(case: Case, group: Group, slope: float, starts: list[Expr]) -> Cas
             return part.func(*map(tilted, part.args))
         whole = tilted(part.args[0])
         resting = sympy.sympify(whole.xreplace(gone))
-        factor = mass.get(part, 1) * int(not isinstance(part, sym.Integral | sym.Shear))
-        if isinstance(part, sym.Gradient | sym.AverageGradient):
-            factor *= -tilt * int(part.args[-1] == 0)
+        factor = mass.get(part, 0)
         return part.on_uniform.subs(sym.AREA, area) * resting + factor * (whole - resting)
 
     def changed(i: int, species: Species) -> Species:
@@ -150,10 +146,8 @@ def spreading_speed(rare: Rare, make: MakeRare, comm: Comm) -> float:
         and domain.habitat is None
         and all(is_uniform_along(case, a) for a in range(domain.ndim))
     ):
-        kernels = [
-            t for t in case.nonlocal_terms(sym.Dispersal) if t.has(*map(sym.species, group.members))
-        ]
-        if any(tails.tail(case, int(term.args[2])).is_fat for term in kernels):
+        kernels = [t for t in case.nonlocal_terms() if t.has(*map(sym.species, group.members))]
+        if any(waves.has_fat_tail(case, term) for term in kernels):
             raise NoSpeed("its kernel has a fat tail, so a front keeps accelerating")
 
         def uniform_growth(slope: float) -> float:

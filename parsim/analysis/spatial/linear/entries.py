@@ -15,8 +15,6 @@ from parsim.model import jacobian
 from parsim.parallel.partition import halo_width
 from parsim.solvers.assembly import Assembler
 
-_NEAR = (sym.Gradient, sym.Shear)
-
 
 class Entries(NamedTuple):
     """Some that couple species i in `cells` of the block to species j in the cells `others`."""
@@ -48,7 +46,7 @@ def is_symbolic(problem: Problem, members: list[int]) -> bool:
     """True if the reactions' Jacobian and L are all there is."""
     case, densities = problem.case, list(map(sym.species, members))
     rows = [case.diffusivity(i, j) for i in members for j in range(len(case.species))]
-    rows += [near for term in _terms(problem, members) for near in term.atoms(*_NEAR, sym.Past)]
+    rows += [t for t in sym.nonlocal_terms(_terms(problem, members)) if not t.reach.is_far]
     return not any(case.species[i].velocity for i in members) and not any(
         r.has(*densities) for r in rows
     )
@@ -69,7 +67,8 @@ def symbolic(
 
 
 def _depth(expression: Expr) -> int:
-    return isinstance(expression, _NEAR) + max(map(_depth, expression.args), default=0)
+    is_stencil = isinstance(expression, sym.Nonlocal) and expression.reach is sym.Reach.STENCIL
+    return is_stencil + max(map(_depth, expression.args), default=0)
 
 
 def _colours(problem: Problem, axis: int, reach: int) -> list[tuple[np.ndarray, np.ndarray]]:

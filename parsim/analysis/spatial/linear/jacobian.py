@@ -13,7 +13,6 @@ from parsim.analysis.spatial.problem import Problem, Unknowns, libraries
 from parsim.analysis.well_mixed.exponents import rate_scale
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
-from parsim.operators.nonlocal_terms.nonlocal_fields import FAR
 
 _SAMPLED_CELLS = 2048
 
@@ -39,7 +38,9 @@ class Jacobian:
         self.mass = unknowns.by_species([i not in problem.steady for i in range(len(u))])
         terms = [term for i in members for _, term in case.species[i].terms()]
         densities = list(map(sym.species, members))
-        self.has_far_terms = any(far.has(*densities) for term in terms for far in term.atoms(*FAR))
+        self.has_far_terms = any(
+            t.reach.is_far and t.has(*densities) for t in sym.nonlocal_terms(terms)
+        )
         self._reactions = entries.of_reactions(problem, members, u)
         if entries.is_symbolic(problem, members):
             found = entries.symbolic(problem, unknowns, self._reactions)

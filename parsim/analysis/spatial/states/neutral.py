@@ -37,7 +37,8 @@ def is_uniform_along(case: Case, axis: int) -> bool:
     terms = [term for key, term in case.formulas() if key[0] != "output"]
     terms += [] if case.domain.habitat is None else [case.domain.habitat]
     sources = any(type(point) is sym.PointMass for point in sym.points(terms))
-    marks = sym.COORDINATES[axis], sym.MapValue, sym.Probe, sym.Draw
+    marks = sym.COORDINATES[axis], sym.MapValue, sym.Draw
+    sources = sources or any(term.is_anchored for term in sym.nonlocal_terms(terms))
     return not sources and not any(term.has(*marks) for term in terms)
 
 
