@@ -133,4 +133,7 @@ def profile(integrator: "Integrator", steps: int) -> list[str]:
             f"{part:<10}{sum(spent) / len(spent):9.3f}{max(spent):16.3f}{sum(spent) / whole:7.0%}"
         )
     lines += _traffic(integrator, steps)
+    if counts := getattr(integrator, "steps_by_limit", None):
+        reasons = (f"{count} by {reason}" for reason, count in counts.most_common())
+        lines.append(f"step sizes were limited: {', '.join(reasons)}")
     return [*lines, f"peak memory of a rank: {max(peaks) / 1e6:.0f} MB"]

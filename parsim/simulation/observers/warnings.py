@@ -193,7 +193,7 @@ class Floor(_Warner):
     def begin(self) -> None:
         reacting = sym.indices([species.reaction for species in self._case.species], sym.Density)
         changed = {i for event in self._case.events for i in event.changes}  # perhaps to 0
-        exempt = {*self._integrator.mortal, *self._case.steady, *changed}
+        exempt = {*self._integrator.can_go_extinct, *self._case.steady, *changed}
         self._watched = [i for i in reacting if i not in exempt]
         self._peopled: dict[int, np.ndarray] = {}
         self._e_foldings, self._last_time = np.zeros(len(self._case.species)), self._integrator.t

@@ -1,8 +1,21 @@
-"""Steps chosen by an error estimate, the growth of small things, stability and the CFL limit."""
+"""This module chooses the length of each step automatically.
 
-import functools
+One attempt at a step, `AdaptiveSteps._try_step`, goes through four stages:
+
+1. The stepper fills a trial state, which is measured (`TrialReport`).
+2. The trial is rejected if it is not finite, not accurate, beyond the CFL limit, or ringing.
+3. The next size is the tightest of the limits in `limits.py`, rounded down to a ladder of sizes.
+4. That size is shortened until it follows the growth of small populations, which an error estimate
+   cannot see. If the trial itself was far too long for that, it is rejected after all.
+
+All that carries over between steps is in `ControllerState`. Which scheme takes the next step is
+decided apart from this, in `chooser.py`.
+"""
+
 import gc
 import math
+from collections import Counter
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,279 +24,369 @@ from parsim.array_types import Array
 from parsim.operators.diffusion.coefficients import NegativeDiffusivityError
 from parsim.schedule import reached
 from parsim.schemes.base import Treatment
-from parsim.schemes.catalogue import SCHEMES
-from parsim.stepping.control.chooser import (
-    Chooser,
-    longest_carrying_step,
-    longest_stable_step,
-    stepper_class,
-)
+from parsim.stepping.control import limits
+from parsim.stepping.control.chooser import Chooser, stepper_class
 from parsim.stepping.control.error_norm import ErrorNorm, Measures
 from parsim.stepping.control.integrator import Integrator
+from parsim.stepping.control.limits import StepLimit
 from parsim.stepping.control.linear_rates import LinearRates, LinearRateTest
 from parsim.stepping.control.ringing import RingingGuard
 from parsim.stepping.steppers.base import Stepper
 from parsim.stepping.system import Stiffness, System
 
-# A current may turn out so much faster than the step was chosen for.
-_COURANT_SLACK = 4 / 3
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 4.0
-# A step from nothing is trusted below this share of the way to go, and of the fastest time scale.
+# The first step is this share of the time to the next output. What grows from nothing has no
+# meaningful relative error, so it is excused in a step that is this short, and that is also under
+# _FIRST_STIFFNESS of the fastest reaction's time scale.
 _FIRST_SHARE, _FIRST_STIFFNESS = 1e-4, 1e-2
-# The growth of small things may ask for at most so many steps in a run.
+# An excused step counts as having at least this error, so that the next is hardly longer.
+_EXCUSED_ERROR = 0.5
+# A trial may exceed the advection limit by this factor, since that limit keeps a margin.
+_COURANT_SLACK = 4 / 3
+# A rejected step is retaken at no more than these shares of its length. Ringing is cut harder,
+# because no estimate says by how much the step was too long.
+_RETRY_SHARE, _RINGING_RETRY_SHARE = 0.75, 0.6
+# Ringing and fast growth recur as soon as the step grows, so it is held for this many steps.
+_LONG_HOLD = 8
+# A trial stands if growth asks for half its length, and is retaken if growth asks for less. This
+# is just under a half, so that rounding cannot decide.
+_GROWTH_RETRY_SHARE = 0.49
+# Multiplying by this and rounding down moves a size one or two rungs down its ladder.
+_GROWTH_SEARCH_FACTOR = 0.85
+# Growth may ask for at most this many steps in a run, so that a singular rate cannot stall it.
 _MOST_GROWTH_STEPS = 1e7
-# A species that can die out is followed down to this share of its greatest peak.
-_MORTAL_SHARE = 1e-3
+# A step under this share of the proposed size was shortened to land on a stop.
+_SHORTENED_SHARE = 0.99
+# A species that can go extinct is followed accurately down to this share of its greatest peak.
+_EXTINCTION_SHARE = 1e-3
+# An unstable trial can meet any diffusivity. So a trial may raise the estimate of stiffness only by
+# this factor, or, if there is no estimate yet, only to this many times 1/h.
+_STIFFNESS_RISE, _FIRST_STIFFNESS_BOUND = 4, 1e3
+# A trial whose reaction terms add up to over this many times the density may have run away.
+_RUNAWAY_FACTOR = 10
+# The run fails once a step is under this share of t, near rounding, or of the time still to go.
+_LEAST_SHARE_OF_TIME, _LEAST_SHARE_TO_GO = 1e-14, 1e-40
+# A diffusivity that is negative within this factor of the least step is the model's own.
+_NEAR_LEAST = 10
+# A step grows at most fourfold. `steps_until` assumes the square of that, for changes of scheme.
+_ASSUMED_GROWTH = 16
 # On a block with more values than this, a scheme that is not in use gives its memory back.
-_LARGE = 1 << 20
+_LARGE_BLOCK = 1 << 20
+_GROWTH_REASON = "the growth of a small population"
 _REMEDY = (
     "The step shrank to nothing, so the model itself blows up or divides by zero. Check its signs; "
     "ratio(a, b) is 0 where b is 0."
 )
 
 
-class _Ladder(NamedTuple):
-    """Sizes lie on rungs, so rounding that differs by rank cannot move them."""
+@dataclass
+class ControllerState:
+    """All that step control remembers between steps. A checkpoint holds it.
 
-    per_octave: int
-    held: int  # the steps after a cut before the size may grow again
-    shrinks_early: bool  # before a rejection
+    Attributes:
+        size: The step to try next, or 0 before the first.
+        held: The number of steps before the size may grow again, after a rejection.
+        growth_held: The same, after the size was cut to follow a small population.
+        stiffness: The latest estimate of the fastest rates.
+        greatest_peaks: The greatest peak so far of each species that can go extinct.
+        fallback: While another scheme is being tried, the scheme and size to go back to.
+    """
 
-    def rung(self, size: float) -> float:
-        return float(
-            2.0 ** (math.floor(self.per_octave * math.log2(size) + 1e-9) / self.per_octave)
+    size: float = 0.0
+    held: int = 0
+    growth_held: int = 0
+    stiffness: Stiffness = field(default=Stiffness(0.0, 0.0))
+    greatest_peaks: dict[int, float] = field(default_factory=dict)
+    fallback: tuple[str, float] | None = None
+
+    @property
+    def may_grow(self) -> bool:
+        return not (self.held or self.growth_held)
+
+    def saved(self) -> dict[str, Any]:
+        """Returns the state under the keys of the checkpoint format."""
+        return {
+            "size": self.size,
+            "held": self.held,
+            "growth_held": self.growth_held,
+            "stiffness": list(self.stiffness),
+            "before_trial": self.fallback,
+            **{f"greatest_{i}": peak for i, peak in self.greatest_peaks.items()},
+        }
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any], peaks: dict[int, float]) -> "ControllerState":
+        """Reads what `saved` wrote. A run with fixed steps saved none, so `peaks` are defaults."""
+        fallback = saved.get("before_trial")
+        return cls(
+            saved.get("size", 0.0),
+            int(saved.get("held", 0)),
+            saved.get("growth_held", 0),
+            Stiffness(*saved.get("stiffness", (0.0, 0.0))),
+            {i: saved.get(f"greatest_{i}", peak) for i, peak in peaks.items()},
+            (fallback[0], fallback[1]) if fallback else None,
         )
 
 
-# Solvers keep coefficients and preconditioners for each size, so their sizes change seldom.
-_COARSE, _FINE = _Ladder(2, 8, False), _Ladder(8, 2, True)
+class TrialReport(NamedTuple):
+    """What is known about a finite trial state."""
 
-
-@functools.lru_cache(64)
-def _growth_step(scheme: str, tolerance: float) -> float:
-    """The bound on rate·step. At the default tolerance, twenty e-foldings then err by 0.8%.
-
-    A first-order scheme is let off at √tolerance, the accuracy that its estimate gives elsewhere.
-    """
-    return max(SCHEMES[scheme].longest_growth_step(4 * tolerance), math.sqrt(tolerance))
+    h: float
+    error: float  # This is a multiple of what the tolerance allows.
+    rates: LinearRates  # These say whether steps of `tested_size` follow small populations.
+    tested_size: float
+    hidden_rate: float  # See `Stepper.hidden_rate`.
 
 
 class AdaptiveSteps(Integrator):
-    """`_size` is the step to try, and `_held` counts the steps before it may grow again.
+    """Advances the state by steps that are as long as the limits allow.
 
-    `steps_by_scheme` counts the accepted steps since this object was made.
+    `steps_by_scheme` and `steps_by_limit` count the steps that this object has accepted, by their
+    scheme and by the reason for the size that followed them.
     """
 
     def __init__(self, system: System, stepper: Stepper, start: Array) -> None:
         super().__init__(system, stepper, start)
-        self._size, self._held, self._growth_held = 0.0, 0, 0
-        self._test = LinearRateTest(system.landscape)
-        self._greatest = {i: self.ranges[i].peak for i in self._extinction.species}
+        peaks = {i: self.ranges[i].peak for i in self._extinction.species}
+        self._state = ControllerState(greatest_peaks=peaks)
+        self._rate_test = LinearRateTest(system.landscape)
         cells = self.block.global_sum(np.array([np.diff(self._spans).sum()], float))[0]
         self._chooser = Chooser(self.case, float(cells))
-        self._stiffness = Stiffness(0.0, 0.0)
-        self._before_trial: tuple[str, float] | None = None
-        self._kept: dict[str, tuple[System, Stepper]] = {}
+        self._idle_schemes: dict[str, tuple[System, Stepper]] = {}
         self.steps_by_scheme = dict.fromkeys(self.case.candidates, 0)
+        self.steps_by_limit: Counter[str] = Counter()
         self._adopt(system, stepper)
 
-    def _adopt(self, system: System, stepper: Stepper) -> None:
-        self.system, self.stepper, self._scheme = system, stepper, system.case.scheme
-        self._ringing, self._norm = RingingGuard(system), ErrorNorm(system, system.has_jumps)
-        self._ladder = _COARSE if self._scheme.uses_solvers else _FINE
-        self._growth_step = _growth_step(self._scheme.name, self.case.time.tolerance)
-
-    def _use(self, name: str) -> None:
-        if name == self._scheme.name:
-            return
-        if self.u.size < _LARGE:
-            self._kept[self._scheme.name] = self.system, self.stepper
-        if name not in self._kept:
-            self.system = System(self.system.landscape.for_scheme(name), self.u, like=self.system)
-            del self.stepper, self._ringing
-            if not self._kept:
-                gc.collect()
-            self._kept[name] = self.system, stepper_class(self.system.case)(self.system)
-        self._adopt(*self._kept.pop(name))
-
     def controller(self) -> dict[str, Any]:
-        return {
-            "size": self._size,
-            "held": self._held,
-            "growth_held": self._growth_held,
-            "scheme": self._scheme.name,
-            "stiffness": list(self._stiffness),
-            "spent": self._chooser.spent,
-            "wait": self._chooser.wait,
-            "before_trial": self._before_trial,
-            **{f"greatest_{i}": peak for i, peak in self._greatest.items()},
-        }
+        choice = {"spent": self._chooser.spent, "wait": self._chooser.wait}
+        return {"scheme": self._scheme.name, **choice, **self._state.saved()}
 
     def restore(self, t: float, steps: int, controller: dict[str, Any]) -> None:
         super().restore(t, steps, controller)
-        self._size, self._held = controller.get("size", 0.0), int(controller.get("held", 0))
-        self._growth_held = controller.get("growth_held", 0)
-        self._stiffness = Stiffness(*controller.get("stiffness", (0.0, 0.0)))
-        for i, peak in self._greatest.items():
-            self._greatest[i] = controller.get(f"greatest_{i}", max(peak, self.ranges[i].peak))
-        before = controller.get("before_trial")
-        names = {controller.get("scheme"), before[0] if before else controller.get("scheme")}
-        if names <= set(self.case.candidates):
-            self._use(controller["scheme"])
+        peaks = {i: max(p, self.ranges[i].peak) for i, p in self._state.greatest_peaks.items()}
+        self._state = state = ControllerState.restored(controller, peaks)
+        schemes = {controller.get("scheme"), *(state.fallback or ())[:1]}
+        if schemes <= set(self.case.candidates):
+            self._switch_to(controller["scheme"])
             self._chooser.spent, self._chooser.wait = controller["spent"], controller["wait"]
-            self._before_trial = before and tuple(before)
+        else:
+            state.fallback = None
 
     def advance(self, target: float, most_steps: int) -> None:
+        state = self._state
         while most_steps > 0 and self.t < target:
             stop = self.system.timeline.after(self.t)
             stop = target if reached(stop, target) else stop
             remaining = stop - self.t
-            self._size = self._size or self._first_size(target - self.t)
-            if self._size > self.longest_step:
-                self._size = self._ladder.rung(self.longest_step)
-            # Two equal steps land on the stop, so that the last is never a sliver.
-            count = math.ceil(remaining / self._size - 1e-9)
-            h = float(f"{remaining / max(count, 1):.12e}") if count <= 2 else self._size
-            if self._try(h, target - self.t):
+            state.size = state.size or self._first_size(target - self.t)
+            if state.size > self.longest_step:
+                state.size = self._ladder.round_down(self.longest_step)
+            # Two equal steps land on the stop, so that the last is never a sliver. They are
+            # rounded to 13 digits, so that solvers recognise a size that they have seen.
+            count = math.ceil(remaining / state.size - limits.ROUNDING)
+            h = float(f"{remaining / max(count, 1):.12e}") if count <= 2 else state.size
+            if self._try_step(h, target - self.t):
                 self.t = stop if count <= 1 else self.t + h
                 self.steps += 1
                 self.steps_by_scheme[self._scheme.name] += 1
-                self._choose(stop - self.t)
+                self._choose_scheme(stop - self.t)
             most_steps -= 1
 
     def steps_until(self, time: float) -> int:
-        # The step may grow on the way, at most fourfold each time unless the scheme changes.
-        return max(1, int(math.log(1 + max(time - self.t, 0) / (self._size or math.inf), 16)))
+        at_present_size = max(time - self.t, 0) / (self._state.size or math.inf)
+        return max(1, int(math.log(1 + at_present_size, _ASSUMED_GROWTH)))
 
-    def _first_size(self, to_go: float) -> float:
-        if not self._scheme.uses_solvers:
-            self.system.begin_step(self.t, self.u, _FIRST_SHARE * to_go, self.ranges)
-            self._stiffness = Stiffness(self.system.diffusion_stiffness(self.t, self.u), 0.0)
-        return self._stable(_FIRST_SHARE * to_go)
+    # One attempt at a step
 
-    def _stable(self, size: float) -> float:
-        """The stable rung at or below `size`. With solvers, the error sees to stability."""
-        if not self._scheme.uses_solvers:
-            size = min(size, longest_stable_step(self._scheme, self._stiffness))
-        return self._ladder.rung(size)
+    def _try_step(self, h: float, to_go: float) -> bool:
+        """Takes a step of h if it passes every test, and sets the size to try next.
 
-    def _try(self, h: float, to_go: float) -> bool:
-        """Takes a step of h if it passes every test, and sets the size of the next."""
-        system, ladder, tolerance = self.system, self._ladder, self.case.time.tolerance
-        system.expected = expected = self._stiffness
-        dead = {i: tolerance * _MORTAL_SHARE * peak for i, peak in self._greatest.items()}
-        try:
-            self._attempt(self.t, h, dead)
-        except NegativeDiffusivityError:
-            if h < 10 * self._least_size(to_go):
-                raise
-            return self._reject(_LEAST_FACTOR * h, to_go)
-        # An unstable trial may have met any diffusivity, so it is only half believed.
-        met = min(system.met_stiffness, 4 * expected.diffusion or 1e3 / h)
-        self._stiffness = expected._replace(diffusion=max(expected.diffusion, met))
-        measures = self._norm.measure(
-            self.trial, self.stepper.errors(h), self.stepper.hidden_rate()
-        )
-        self._trial_ranges = measures.ranges
-        if not self._is_finite():
-            self.trial.fill(0.0)  # a solve can carry NaN out of the habitat
-            return self._reject(_LEAST_FACTOR * h, to_go)
-        # Growth is tested at the size that is likely to come next, so that one pass mostly serves.
-        least = [_MORTAL_SHARE * self._greatest.get(i, 0.0) for i in range(len(self.u))]
-        tested, is_held = self._size, self._held or self._growth_held
-        if not is_held:
-            error = max(map(max, self._norm(measures, least, [0.0] * len(least))))
-            tested = max(tested, ladder.rung(h * self._factor(error)))
-        rates = self._rates(h, tested)
-        if rates.too_fast and tested > self._size:
-            rates = self._rates(h, tested := self._size)
-        error = self._error(h, measures, least, rates, to_go)
-        factor = self._factor(error)
-        wanted = h * factor
-        carrying = longest_carrying_step(self._scheme, system.courant.rate)
-        if error <= 1:
-            wanted = min(wanted, carrying)
-        if error > 1 or h > _COURANT_SLACK * carrying:
-            return self._reject(min(wanted, 0.75 * h), to_go)
+        `to_go` is the time to the caller's target, which gives the scale of a negligible step.
+        """
+        if not (measures := self._fill_trial(h, to_go)):
+            return self._reject(limits.LEAST_FACTOR * h, to_go)
+        trial = self._assess(h, measures, to_go)
+        accurate = limits.accuracy(self._scheme, h, trial.error)
+        if trial.error > 1:
+            return self._reject(min(accurate.size, _RETRY_SHARE * h), to_go)
+        advected = limits.advection(self._scheme, self.system.courant.rate)
+        wanted = min(accurate, advected)
+        if h > _COURANT_SLACK * advected.size:
+            return self._reject(min(wanted.size, _RETRY_SHARE * h), to_go)
         if self._rings(h):
-            return self._reject(min(wanted, 0.6 * h), to_go, held=_COARSE.held)
-        self._stiffness = Stiffness(system.met_stiffness, rates.stiffness)
-        if is_held or rates.too_fast:
-            wanted = min(wanted, self._size)
-        if not ladder.shrinks_early or (h < 0.99 * self._size and factor > 1):
-            wanted = max(wanted, self._size)
-        proposed = self._stable(wanted)
-        size = self._following_growth(h, proposed, 0.0 if rates.too_fast else tested)
-        if measures.hidden_rate:
-            size = min(size, ladder.rung(self._growth_step / measures.hidden_rate))
-        if size < 0.49 * min(h, proposed):
-            return self._reject(size, to_go)
-        self._accept()
-        for i, peak in self._greatest.items():
-            self._greatest[i] = max(peak, self.ranges[i].peak)
-        self._growth_held = _COARSE.held if size < proposed else max(0, self._growth_held - 1)
-        self._size, self._held, self._before_trial = size, max(0, self._held - 1), None
+            return self._reject(min(wanted.size, _RINGING_RETRY_SHARE * h), to_go, _LONG_HOLD)
+
+        self._state.stiffness = Stiffness(self.system.met_stiffness, trial.rates.stiffness)
+        proposed = self._stable(self._steadied(wanted, trial, could_grow=accurate.size > h))
+        following = min(
+            self._following_growth(proposed, trial),
+            limits.damped_mode(self._growth_exponent, trial.hidden_rate, self._ladder),
+        )
+        if following.size < _GROWTH_RETRY_SHARE * min(h, proposed.size):
+            return self._reject(following.size, to_go)
+        self._accept_step(following, cut_for_growth=following.size < proposed.size)
         return True
 
-    def _factor(self, error: float) -> float:
-        """By which a step with this error should change."""
-        factor: float = _SAFETY * max(error, 1e-30) ** (-1 / self._scheme.error_order)
-        return min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
+    def _accept_step(self, following: StepLimit, cut_for_growth: bool) -> None:
+        self._accept()
+        state = self._state
+        for i, peak in state.greatest_peaks.items():
+            state.greatest_peaks[i] = max(peak, self.ranges[i].peak)
+        state.growth_held = _LONG_HOLD if cut_for_growth else max(0, state.growth_held - 1)
+        state.size, state.held, state.fallback = following.size, max(0, state.held - 1), None
+        self.steps_by_limit[following.reason] += 1
 
-    def _reject(self, size: float, to_go: float, held: int = 0) -> bool:
+    def _reject(self, size: float, to_go: float, hold_steps: int = 0) -> bool:
+        """Prepares to retake the step at `size`, or by the last scheme if this one was on trial."""
+        state = self._state
         self.retaken += 1
-        if self._before_trial:
-            (name, self._size), self._before_trial = self._before_trial, None
-            self._use(name)
+        if state.fallback:
+            (name, state.size), state.fallback = state.fallback, None
+            self._switch_to(name)
             return False
-        self._size, self._held = self._stable(size), held or self._ladder.held
-        if self._size < self._least_size(to_go):
+        state.size = self._stable(StepLimit(size, "a rejection")).size
+        state.held = hold_steps or self._ladder.hold_steps
+        if state.size < self._least_size(to_go):
             raise self._blow_up(self.t, _REMEDY)
         return False
 
-    def _least_size(self, to_go: float) -> float:
-        return max(1e-14 * self.t, 1e-40 * to_go)
+    # Measuring a trial
 
-    def _choose(self, room: float) -> None:
-        present, rate = self._scheme.name, self.system.courant.rate
-        choice = self._chooser.choose(present, self._size, self._stiffness, room, rate)
-        if choice.scheme != present:
-            self._before_trial = (present, self._size) if choice.is_trial else None
-            self._use(choice.scheme)
-            self._size, self._held, self._growth_held = self._ladder.rung(choice.size), 0, 0
+    def _fill_trial(self, h: float, to_go: float) -> Measures | None:
+        """Steps into the trial state, and measures it. Returns None if the step broke down."""
+        state, system = self._state, self.system
+        system.expected = expected = state.stiffness
+        share = self.case.time.tolerance * _EXTINCTION_SHARE
+        try:
+            self._attempt(self.t, h, {i: share * p for i, p in state.greatest_peaks.items()})
+        except NegativeDiffusivityError:
+            if h < _NEAR_LEAST * self._least_size(to_go):
+                raise
+            return None
+        credible = _STIFFNESS_RISE * expected.diffusion or _FIRST_STIFFNESS_BOUND / h
+        diffusion = max(expected.diffusion, min(system.met_stiffness, credible))
+        state.stiffness = expected._replace(diffusion=diffusion)
+        stepper = self.stepper
+        measures = self._norm.measure(self.trial, stepper.errors(h), stepper.hidden_rate())
+        self._trial_ranges = measures.ranges
+        if not self._is_finite():
+            self.trial.fill(0.0)  # A solve can carry NaN out of the habitat.
+            return None
+        return measures
 
-    def _rates(self, h: float, size: float) -> LinearRates:
-        """Of the trial that a step of h gave, asking whether steps of `size` could follow them."""
-        peaks = [max(r.peak, self._greatest.get(i, 0.0)) for i, r in enumerate(self._trial_ranges)]
-        time, limit = self.system.within_step(self.t + h), self._growth_step / size
+    def _assess(self, h: float, measures: Measures, to_go: float) -> TrialReport:
+        """Finds the trial's error, and how fast small populations change in it."""
+        state, count = self._state, len(self.u)
+        least = [_EXTINCTION_SHARE * state.greatest_peaks.get(i, 0.0) for i in range(count)]
+        # Growth is tested at the size that is likely to come next, so that one pass mostly serves.
+        tested = state.size
+        if state.may_grow:
+            rough_error = max(map(max, self._norm(measures, least, [0.0] * count)))
+            likely = limits.accuracy(self._scheme, h, rough_error).size
+            tested = max(tested, self._ladder.round_down(likely))
+        rates = self._linear_rates(h, tested)
+        if rates.too_fast and tested > state.size:
+            tested = state.size
+            rates = self._linear_rates(h, tested)
+        errors = self._norm(measures, least, self._term_sizes(h, rates))
+        error = max(map(max, errors))
+        if error > 1 and h <= _FIRST_SHARE * to_go and h * rates.stiffness <= _FIRST_STIFFNESS:
+            error = max(self._norm.apart_from_newcomers(errors, self.ranges), _EXCUSED_ERROR)
+        return TrialReport(h, error, rates, tested, measures.hidden_rate)
+
+    def _linear_rates(self, h: float, size: float) -> LinearRates:
+        """Tests whether steps of `size` could follow the rates in the trial that h gave."""
+        greatest = self._state.greatest_peaks
+        peaks = [max(r.peak, greatest.get(i, 0.0)) for i, r in enumerate(self._trial_ranges)]
+        time, fastest = self.system.within_step(self.t + h), self._growth_exponent / size
         implicit = self._scheme.diffusion is Treatment.LINEARISED
-        return self._test(time, self.trial, self.u, h, peaks, limit, implicit)
-
-    def _following_growth(self, h: float, size: float, known: float) -> float:
-        """The longest step up to `size` that follows what is small, as `known` does."""
-        while size > max(known, self.case.time.end / _MOST_GROWTH_STEPS):
-            if size != self._size and not self._rates(h, size).too_fast:
-                break
-            smaller = self._ladder.rung(0.85 * size)
-            size = max(smaller, self._size) if size > self._size else smaller
-        return size
+        return self._rate_test(time, self.trial, self.u, h, peaks, fastest, implicit)
 
     def _term_sizes(self, h: float, rates: LinearRates) -> list[float]:
-        """A trial that ran away has huge terms, whose rounding must not excuse its error."""
-        sizes = [h * each for each in rates.sensitivities]
-        if all(size <= 10 * own.peak for size, own in zip(sizes, self.ranges, strict=True)):
-            return sizes
-        time, peaks = self.system.within_step(self.t + h), [own.peak for own in self.ranges]
-        before = self._test(time, self.u, self.u, h, peaks, 0.0, False).sensitivities
-        return [min(size, 10 * h * each) for size, each in zip(sizes, before, strict=True)]
+        """Returns how much each species' reaction terms add up to over the step.
 
-    def _error(
-        self, h: float, measures: Measures, least: list[float], rates: LinearRates, to_go: float
-    ) -> float:
-        """The trial's error over what is allowed."""
-        errors = self._norm(measures, least, self._term_sizes(h, rates))
-        worst = max(map(max, errors))
-        if worst > 1 and h <= _FIRST_SHARE * to_go and h * rates.stiffness <= _FIRST_STIFFNESS:
-            # At least a half, so that the step does not grow on the strength of what was let off.
-            return max(self._norm.apart_from_newcomers(errors, self.ranges), 0.5)
-        return worst
+        The error norm excuses their rounding error. A trial that ran away has huge terms, which
+        must not excuse it, so they are then bounded by those at the start of the step.
+        """
+        sizes = [h * each for each in rates.sensitivities]
+        peaks = [own.peak for own in self.ranges]
+        if all(size <= _RUNAWAY_FACTOR * peak for size, peak in zip(sizes, peaks, strict=True)):
+            return sizes
+        time = self.system.within_step(self.t + h)
+        before = self._rate_test(time, self.u, self.u, h, peaks, 0.0, False).sensitivities
+        return [min(s, _RUNAWAY_FACTOR * h * b) for s, b in zip(sizes, before, strict=True)]
+
+    # The size of the next step
+
+    def _first_size(self, to_go: float) -> float:
+        size = _FIRST_SHARE * to_go
+        if not self._scheme.uses_solvers:
+            self.system.begin_step(self.t, self.u, size, self.ranges)
+            self._state.stiffness = Stiffness(self.system.diffusion_stiffness(self.t, self.u), 0.0)
+        return self._stable(StepLimit(size, "the start")).size
+
+    def _least_size(self, to_go: float) -> float:
+        return max(_LEAST_SHARE_OF_TIME * self.t, _LEAST_SHARE_TO_GO * to_go)
+
+    def _steadied(self, wanted: StepLimit, trial: TrialReport, could_grow: bool) -> StepLimit:
+        """Keeps the present size where a change would soon be undone, or would cost too much."""
+        state = self._state
+        if wanted.size > state.size:
+            if trial.rates.too_fast or state.growth_held:
+                return StepLimit(state.size, _GROWTH_REASON)
+            return StepLimit(state.size, "a recent rejection") if state.held else wanted
+        was_shortened = trial.h < _SHORTENED_SHARE * state.size
+        if not self._ladder.shrinks_early or (was_shortened and could_grow):
+            return wanted._replace(size=state.size)
+        return wanted
+
+    def _stable(self, limit: StepLimit) -> StepLimit:
+        """Adds the stability limit, and rounds down to the ladder.
+
+        A scheme with solvers is left to its error estimate, which rises as it turns unstable.
+        """
+        if not self._scheme.uses_solvers:
+            limit = min(limit, limits.stability(self._scheme, self._state.stiffness))
+        return StepLimit(self._ladder.round_down(limit.size), limit.reason)
+
+    def _following_growth(self, proposed: StepLimit, trial: TrialReport) -> StepLimit:
+        """Goes down the ladder from `proposed` to a size that follows small populations."""
+        present, size = self._state.size, proposed.size
+        known_to_follow = 0.0 if trial.rates.too_fast else trial.tested_size
+        while size > max(known_to_follow, self.case.time.end / _MOST_GROWTH_STEPS):
+            # If the search comes to the present size, that has already failed the test.
+            if size != present and not self._linear_rates(trial.h, size).too_fast:
+                break
+            smaller = self._ladder.round_down(_GROWTH_SEARCH_FACTOR * size)
+            size = max(smaller, present) if size > present else smaller
+        return StepLimit(size, _GROWTH_REASON) if size < proposed.size else proposed
+
+    # Changing the scheme
+
+    def _choose_scheme(self, room: float) -> None:
+        """Asks the chooser after an accepted step. `room` is the time to the next stop."""
+        state, present, rate = self._state, self._scheme.name, self.system.courant.rate
+        choice = self._chooser.choose(present, state.size, state.stiffness, room, rate)
+        if choice.scheme != present:
+            state.fallback = (present, state.size) if choice.is_trial else None
+            self._switch_to(choice.scheme)
+            state.size, state.held, state.growth_held = self._ladder.round_down(choice.size), 0, 0
+
+    def _switch_to(self, name: str) -> None:
+        if name == self._scheme.name:
+            return
+        idle = self._idle_schemes
+        if self.u.size < _LARGE_BLOCK:
+            idle[self._scheme.name] = self.system, self.stepper
+        if name not in idle:
+            self.system = System(self.system.landscape.for_scheme(name), self.u, like=self.system)
+            del self.stepper, self._ringing
+            if not idle:
+                gc.collect()
+            idle[name] = self.system, stepper_class(self.system.case)(self.system)
+        self._adopt(*idle.pop(name))
+
+    def _adopt(self, system: System, stepper: Stepper) -> None:
+        self.system, self.stepper, self._scheme = system, stepper, system.case.scheme
+        self._ringing, self._norm = RingingGuard(system), ErrorNorm(system, system.has_jumps)
+        self._ladder = limits.ladder_for(self._scheme)
+        self._growth_exponent = limits.growth_exponent(self._scheme.name, self.case.time.tolerance)

@@ -1,8 +1,9 @@
-"""Which of a case's candidate schemes takes the next step.
+"""This module decides which of a case's candidate schemes takes the next step.
 
-Each has a model of what a step costs. If another would cost less at the present step size, it takes
-over. One that pays only with longer steps is tried at the size where it would begin to: if that
-step passes, it stays. Trials that fail grow rarer, so they waste a small share of the work.
+Each scheme has a model of what a step costs. If another would cost less at the present step size,
+it takes over. One that pays only with longer steps is tried at the size where it would begin to
+pay, and it stays if that step passes. Trials that fail grow rarer, so they waste a small share of
+the work.
 """
 
 import functools
@@ -11,55 +12,59 @@ import pkgutil
 from typing import NamedTuple
 
 from parsim.model.case import Case
-from parsim.schemes.base import Scheme, Treatment
+from parsim.schemes.base import Treatment
 from parsim.stepping import work
+from parsim.stepping.control import limits
 from parsim.stepping.steppers.base import Stepper
 from parsim.stepping.system import Stiffness
 
-# A change must promise this much.
+# The cost models are rough, so another scheme must promise to be cheaper by this factor.
 _GAIN = 1.3
-# The first candidate serves all steps that span fewer of the fastest time scales than this.
+# A step with h·λ under this is not stiff, and the first candidate always takes it.
 _STIFF = 2.0
-# Up to this many of diffusion's, it is at ease: likely held by accuracy, as any other would be.
+# While diffusion's h·λ is under this, the first candidate is probably limited by accuracy, as any
+# other scheme would be.
 _VERY_STIFF = 32.0
-# At ease, a trial is seldom worth compiling. It waits for so much work, or if it is implicit in the
-# reactions for so many steps, since a fast reaction at rest can look like fast growth.
+# In that case a trial seldom repays its compilation, so it waits for this many nanoseconds of work.
+# A scheme that is implicit in the reactions waits for this many steps instead, since a fast
+# reaction
+# at rest can look like fast growth.
 _PATIENT_WORK, _PATIENT_STEPS = 5e8, 150
-# The work between trials, in trials: at first, and at the most.
+# The work between two trials is at first this many times a trial's cost, and doubles up to this.
 _FIRST_WAIT, _LONGEST_WAIT = 4.0, 32.0
+# The search for a step that pays lengthens it by at least this factor, and gives up at the second.
+_SEARCH_FACTOR, _SEARCH_RANGE = 1.2, 1e6
+# Judging a step takes about this many passes over the state.
+_CONTROL_PASSES = 3
 
 
 def stepper_class(case: Case) -> type[Stepper]:
+    """Returns the class that carries out the case's scheme."""
     family: type[Stepper] = pkgutil.resolve_name(case.scheme.stepper)
     return family.suited_to(case)
 
 
-def longest_stable_step(scheme: Scheme, stiffness: Stiffness) -> float:
-    explicit = stiffness.reaction + stiffness.diffusion * (scheme.diffusion is Treatment.EXPLICIT)
-    return 0.9 * scheme.stability_limit / explicit if explicit else math.inf
-
-
-def longest_carrying_step(scheme: Scheme, courant_rate: float) -> float:
-    """Within the CFL limit, and so that the limiter seldom binds in an Euler stage."""
-    cells = min(0.6 / scheme.euler_share, 0.85 * scheme.cfl_limit)
-    return cells / courant_rate if courant_rate else math.inf
-
-
 class Choice(NamedTuple):
+    """The scheme and size for the next step. If a trial step fails, the last scheme returns."""
+
     scheme: str
     size: float
     is_trial: bool
 
 
 class Chooser:
-    """`spent` is the work since the last trial or change. It must reach `wait` trials' worth."""
+    """Compares the candidates' costs per unit of simulated time.
+
+    `spent` is the modelled work since the last trial or change. Another waits until that is `wait`
+    times the cost of its first step. Checkpoints hold both numbers.
+    """
 
     def __init__(self, case: Case, cells: float) -> None:
         self._cases = {name: case.with_scheme(name) for name in case.candidates}
         self._first = next(iter(self._cases))
         self._steppers = {name: stepper_class(each) for name, each in self._cases.items()}
         self._cells = cells
-        self._control = work.CONTROL + work.STAGE * 3 * cells * len(case.species)
+        self._control = work.CONTROL + work.STAGE * _CONTROL_PASSES * cells * len(case.species)
         self._cost = functools.lru_cache(1024)(self._modelled_cost)
         self._break_even = functools.lru_cache(256)(self._first_size_that_pays)
         self.spent, self.wait = 0.0, _FIRST_WAIT
@@ -72,18 +77,21 @@ class Chooser:
     def _first_size_that_pays(
         self, name: str, present: str, size: float, stiffness: Stiffness
     ) -> float:
-        """From `size` up, or the longest stable step below it; infinity if there is none."""
+        """Returns the shortest step at which scheme `name` would beat the present one, or infinity.
+
+        The search starts at `size`, or at the scheme's longest stable step if that is shorter.
+        """
         pace = self._cost(present, size, stiffness) / size / _GAIN
-        longest = longest_stable_step(self._cases[name].scheme, stiffness)
+        longest = limits.stability(self._cases[name].scheme, stiffness).size
         h = min(size if name == self._first else max(size, 2 * _STIFF / sum(stiffness)), longest)
         while (cost := self._cost(name, h, stiffness)) > pace * h:
-            h = max(1.2 * h, cost / pace)
-            if h > min(longest, 1e6 * size):
+            h = max(_SEARCH_FACTOR * h, cost / pace)
+            if h > min(longest, _SEARCH_RANGE * size):
                 return math.inf
         return h if name == self._first or h * sum(stiffness) > _STIFF else math.inf
 
     def _patience(self, name: str, size: float, stiffness: Stiffness) -> float:
-        """The work that the first candidate does before this one is tried, at the least."""
+        """Returns the least work that the first candidate does before scheme `name` is tried."""
         reach = min(_VERY_STIFF, self._cases[self._first].scheme.stability_limit / 2)
         if size * (stiffness.diffusion / reach + stiffness.reaction / _STIFF) > 1:
             return 0.0
@@ -94,12 +102,12 @@ class Chooser:
     def choose(
         self, present: str, size: float, stiffness: Stiffness, room: float, courant_rate: float
     ) -> Choice:
-        """After an accepted step. `room` is the time to the next stop."""
+        """Chooses after an accepted step. `room` is the time to the next stop."""
         if len(self._cases) == 1 or not any(stiffness):
             return Choice(self._first, size, False)
         if present != self._first and size * sum(stiffness) < _STIFF:
             return Choice(self._first, size, False)
-        # Rounded, so that the costs are seldom worked out anew.
+        # The inputs are rounded to a half or a quarter of an octave, so that cached costs serve.
         stiffness = Stiffness(
             *(2.0 ** (round(2 * math.log2(s)) / 2) if s else 0.0 for s in stiffness)
         )
@@ -111,7 +119,7 @@ class Chooser:
             if present == self._first and self.spent < self._patience(name, rounded, stiffness):
                 continue
             h = self._break_even(name, present, rounded, stiffness)
-            if h <= min(room, longest_carrying_step(case.scheme, courant_rate)) and h < math.inf:
+            if h <= min(room, limits.advection(case.scheme, courant_rate).size) and h < math.inf:
                 cost = self._cost(name, h, stiffness)
                 if self.spent > self.wait * cost:
                     options.append((h, cost, name))

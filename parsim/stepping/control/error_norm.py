@@ -1,9 +1,9 @@
-"""A step's estimated error, as a multiple of what is allowed.
+"""This module measures a step's estimated error, as a multiple of what the tolerance allows.
 
-Each species is judged against itself alone, so units do not matter, and in two ways. The 2-norm of
-its error is held against that of the field. The spread of its error (greatest less least) is held
-against that of the field, which sees a ripple on a large background, and a small patch on a large
-grid.
+Each species is judged against itself alone, so units do not matter, and it is judged in two ways.
+The 2-norm of its error is compared with that of the field. The spread of its error (greatest less
+least) is compared with that of the field, which reveals a ripple on a large background, or a small
+patch on a large grid.
 """
 
 import itertools
@@ -19,39 +19,46 @@ from parsim.kernels.scalars import NEGLIGIBLE
 from parsim.parallel.block import Extremes
 from parsim.stepping.system import System
 
-# The spread may err by this many tolerances.
+# The spread measures the worst cells and not the typical one, so it may err by this many
+# tolerances.
 _SPREAD = 10.0
 # A cell that a shock or a switch passes errs far more than the rest, but only that once. A field
 # whose spread is under _RIPPLE of its peak has no such excuse.
 _SPREAD_WITH_JUMPS, _RIPPLE = 100.0, 0.1
-_ROUNDING = 1e-12
+# An error under this share of a field is taken as rounding. So is one within this factor of the
+# error that a solver leaves, since the stages of a step add theirs up.
+_ROUNDING, _SOLVER_ERRORS = 1e-12, 100
 
 
 class SpeciesError(NamedTuple):
+    """The two measures of one species' error, each as a multiple of what is allowed."""
+
     of_size: float
     of_spread: float
 
 
 class Measures(NamedTuple):
-    """Of a trial state and its error estimates, over all ranks. Lists are by species."""
+    """Norms of a trial state and of its error estimates, over all ranks and by species."""
 
     ranges: list[Extremes]
-    sizes: list[float]  # 2-norms
+    sizes: list[float]  # Sizes are 2-norms.
     error_sizes: list[float]
     error_spreads: list[float]
     hidden_rate: float
 
 
 class ErrorNorm:
+    """Judges errors for one scheme. With `jumps`, a cell's rate can jump within a step."""
+
     def __init__(self, system: System, jumps: bool) -> None:
         self._landscape, self._block = system.landscape, system.block
         self._tolerance = system.case.time.tolerance
         self._jumps = jumps
-        self._rounding = max(_ROUNDING, 100 * max(system.error_shares))
+        self._rounding = max(_ROUNDING, _SOLVER_ERRORS * max(system.error_shares))
         self._root_cells = math.sqrt(system.case.domain.size)
 
     def measure(self, state: Array, estimates: Iterable[Array], hidden_rate: float) -> Measures:
-        """With one reduction, which also carries this rank's `Stepper.hidden_rate`."""
+        """Takes all norms in one reduction, which also finds the ranks' largest `hidden_rate`."""
         parts = [np.full((len(state), 3), hidden_rate)]
         for fields in itertools.chain([state], estimates):
             parts.append(arrays.summarise(fields, self._landscape.spans))
@@ -68,10 +75,11 @@ class ErrorNorm:
     def __call__(
         self, measures: Measures, least_sizes: Sequence[float], term_sizes: Sequence[float]
     ) -> list[SpeciesError]:
-        """By species, none of which counts as smaller than its `least_sizes`.
+        """Returns each species' error. No species counts as smaller than its entry in
+        `least_sizes`.
 
-        `term_sizes` is what its reaction's terms add up to over the step; where they cancel, their
-        rounding error is all that is left.
+        `term_sizes` is what each reaction's terms add up to over the step. Where they cancel, their
+        rounding error is all that is left, so that much error is allowed.
         """
         ranges, sizes, errors, spreads, _ = measures
         found = []
@@ -83,13 +91,13 @@ class ErrorNorm:
             spread = self._tolerance * (_SPREAD_WITH_JUMPS if excused else _SPREAD)
             spread = spread * max(own.spread, least) + rounding + self._rounding * own.peak
             ratios = errors[i] / size, spreads[i] / spread
-            if i in self._landscape.case.steady:  # it is solved for, and not stepped
+            if i in self._landscape.case.steady:  # It is solved for, and not stepped.
                 ratios = 0.0, 0.0
             found.append(SpeciesError(*(r if math.isfinite(r) else math.inf for r in ratios)))
         return found
 
     def apart_from_newcomers(self, errors: list[SpeciesError], before: Sequence[Extremes]) -> float:
-        """The worst error, but for species that were absent before, or spreads that were.
+        """Returns the worst error, leaving out any size or spread that was 0 before the step.
 
         What grows from nothing has a relative error near 1 at any step size.
         """

@@ -1,6 +1,7 @@
-"""Species that can die out in a finite time, as under u' = -sqrt(u) or a harvest that ends at 0.
+"""This module handles species that can die out in a finite time.
 
-A step across that moment ends below zero, or a hair above it. The exact solution stays at 0.
+That happens under u' = -sqrt(u), or under a constant harvest that ends at 0. A step across that
+moment ends below zero, or just above it, whereas the exact solution stays at 0.
 """
 
 import math
@@ -18,9 +19,13 @@ from parsim.operators.thresholds import thresholds
 from parsim.parallel.block import Extremes
 from parsim.parallel.needs import Fields, Needs, Scratch
 
+# A plain decay is proportional to the density. A loss that ends in extinction is not: at a density
+# that is this many times lower, it is still over twice what proportion would give.
+_DILUTION = 1024
+
 
 def _can_die_out(case: Case, i: int) -> bool:
-    """True if the reaction has a root of the density, or a switch where that is 0."""
+    """Returns whether the reaction has a root of the density, or a switch where that is 0."""
     reaction, u = sym.without_old(case.species[i].reaction), sym.species(i)
     roots = [
         power.base
@@ -36,19 +41,19 @@ def _vanishes(expression: Expr) -> bool:
 
 
 class Extinction:
-    """`species` are those that start as densities and can die out."""
+    """Sets cells to 0 as they die out. `species` lists those that start non-negative and can."""
 
     @staticmethod
     def needs(case: Case) -> Needs:
-        mortal = any(_can_die_out(case, i) for i in range(len(case.species)))
-        return {"settled": Fields(int(mortal), shared=Scratch.OPERAND)}
+        needed = any(_can_die_out(case, i) for i in range(len(case.species)))
+        return {"settled": Fields(int(needed), shared=Scratch.OPERAND)}
 
     def __init__(self, landscape: Landscape, ranges: Sequence[Extremes]) -> None:
         case, block = landscape.case, landscape.block
         self.species = [i for i, r in enumerate(ranges) if r.low >= 0 and _can_die_out(case, i)]
         self._settled = [each[: block.size] for each in block.borrow(self.needs(case)["settled"])]
         inputs, self._scalars = landscape.inputs, landscape.scalars(2)
-        h, dead = (sym.parameter(len(case.parameters) + k) for k in (0, 1))
+        h, extinct_below = (sym.parameter(len(case.parameters) + k) for k in (0, 1))
         self._kernels = {}
         for i in self.species:
             u, reaction = sym.species(i), sym.without_old(case.species[i].reaction)
@@ -56,17 +61,17 @@ class Extinction:
             at_zero = reaction.xreplace({**held, u: sympy.S.Zero})
             # A model that goes on falling at 0 is left to do so.
             overshot = sym.Less(u, 0) * (1 - sym.Less(at_zero, 0))
-            doomed = sym.Less(0, u) * sym.Less(u, dead) * sym.Less(u + h * reaction, 0)
-            # Unlike a plain decay, such a loss is more than proportional at a lower density.
-            doomed *= sym.Less(512 * reaction.xreplace({**held, u: u / 1024}), reaction)
+            doomed = sym.Less(0, u) * sym.Less(u, extinct_below) * sym.Less(u + h * reaction, 0)
+            diluted = reaction.xreplace({**held, u: u / _DILUTION})
+            doomed *= sym.Less(_DILUTION // 2 * diluted, reaction)
             self._kernels[i] = Pointwise([sym.Where(overshot + doomed, 0, u)], inputs)
 
-    def settle(self, t: float, u: Array, h: float, dead: Mapping[int, float]) -> None:
-        """Sets to 0 what overshot, and what would not last another step of h.
+    def settle(self, t: float, u: Array, h: float, extinct_below: Mapping[int, float]) -> None:
+        """Sets to 0 the cells that overshot 0, and those that would not last another step of h.
 
-        For a species in `dead`, the second also needs a density under that.
+        For a species in `extinct_below`, the latter must also be under the density given there.
         """
         for i, kernel in self._kernels.items():
-            self._scalars[:] = h, dead.get(i, math.inf)
+            self._scalars[:] = h, extinct_below.get(i, math.inf)
             kernel(u, t, self._settled)
             u[i] = self._settled[0]

@@ -1,4 +1,4 @@
-"""Steps of a given size. Step n ends at n·dt, so time cannot drift."""
+"""This module takes steps of a given size. Step n ends at n·dt, so time cannot drift."""
 
 from typing import Any
 
@@ -9,10 +9,14 @@ from parsim.model.case import Case
 from parsim.parallel.needs import Fields, Needs
 from parsim.schedule import reached
 from parsim.stepping.control.integrator import Integrator
+from parsim.stepping.control.limits import ROUNDING
 from parsim.stepping.steppers.base import Stepper, lattice
 from parsim.stepping.steppers.euler import FusedEulerStepper
 from parsim.stepping.system import System
 
+# After a start with a jump, no step is longer than this many times the time gone by. Steps that
+# grow so gradually damp every short wave, where one long step would flip it.
+_ROUGH_START_GROWTH = 1.5
 _REMEDY = (
     'Use a smaller time.dt, or dt = "auto". If it happens at the same time again, the model itself '
     "blows up or divides by zero: ratio(a, b) is 0 where b is 0."
@@ -20,16 +24,17 @@ _REMEDY = (
 
 
 class FixedSteps(Integrator):
-    """A step is taken in pieces at a switch in time, and in halves if it would ring.
+    """Advances the state by steps of time.dt.
 
-    An output time between two whole steps cuts that one step in two. With noise, that would change
-    the path. So the state at the last whole step is kept as the anchor, and the run goes on from
+    A step is taken in pieces at a switch in time, and in halves if it would ring. An output time
+    between two whole steps cuts that one step in two. With noise, that would change the random
+    path. So the state at the last whole step is then kept as the anchor, and the run goes on from
     it.
     """
 
     @staticmethod
     def needs(case: Case) -> Needs:
-        return {**Integrator.needs(case), "anchor": Fields(len(case.species) * bool(case.noisy))}
+        return {**Integrator.needs(case), "anchor": Fields(len(case.species) if case.noisy else 0)}
 
     def __init__(self, system: System, stepper: Stepper, start: Array) -> None:
         super().__init__(system, stepper, start)
@@ -73,7 +78,7 @@ class FixedSteps(Integrator):
                 self.u[:], self._is_anchored, phase = self._anchor, False, 0.0
                 self.ranges = self.system.landscape.ranges_inside(self.u)
             start, taken = self.t if phase else n * dt, 1
-            if n == last and not last_phase:  # the same time, but for rounding
+            if n == last and not last_phase:  # The target differs from t only by rounding.
                 self.t = target
                 return
             if n == last and self.case.noisy and not phase:
@@ -97,7 +102,7 @@ class FixedSteps(Integrator):
         return max(1, round((time - self.t) / self._dt))
 
     def _unswitched_steps(self, first: int, most: int) -> int:
-        """How many whole steps from this one come before the next switch."""
+        """Returns how many whole steps from number `first` come before a switch, up to `most`."""
         stop = self.system.timeline.after(first * self._dt)
         return most if stop > (first + most) * self._dt else lattice(stop, self._dt)[0] - first
 
@@ -123,7 +128,7 @@ class FixedSteps(Integrator):
         self._cross(t, h)
 
     def _cross(self, t: float, h: float) -> None:
-        """From t to t + h, in one piece for each stretch between switches."""
+        """Steps from t to t + h, in one piece for each stretch between switches."""
         end = t + h
         while not reached(stop := self.system.timeline.after(t), end):
             self._piece(t, stop - t)
@@ -131,16 +136,16 @@ class FixedSteps(Integrator):
         self._piece(t, h)
 
     def _piece(self, t: float, h: float) -> None:
-        # From a jump, no step is longer than the time gone by, which damps every short wave.
-        if self._rough_start and h > max(1.5 * t, self._first_piece):
+        """Takes one step of h, or two of half the length if it would ring."""
+        if self._rough_start and h > max(_ROUGH_START_GROWTH * t, self._first_piece):
             return self._halve(t, h)
-        self._attempt(t, h, dead={})
+        self._attempt(t, h, extinct_below={})
         self._trial_ranges = self.system.landscape.ranges_inside(self.trial)
         if not self._is_finite():
             raise self._blow_up(t + h, _REMEDY)
         rate, fastest = self.system.courant
         rate /= self.case.scheme.cfl_limit
-        if h * rate > 1 + 1e-9:
+        if h * rate > 1 + ROUNDING:
             raise RunError(
                 f"At t = {t:.6g}, {self.case.names[fastest]} would move too far in one "
                 f"step: time.dt = {h:g} is beyond the CFL limit {1 / rate:.4g}. Use a smaller "

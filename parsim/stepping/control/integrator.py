@@ -1,4 +1,4 @@
-"""The evolving state, and what every step must pass: finite, within the CFL limit, not ringing."""
+"""This module holds the evolving state, and what fixed and automatic steps have in common."""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,15 +20,25 @@ from parsim.stepping.control.ringing import RingingGuard
 from parsim.stepping.steppers.base import Stepper
 from parsim.stepping.system import System
 
-# Past this, squares overflow.
+# A state beyond this has blown up, since its squares would soon overflow.
 _BLOWN_UP = 1e150
+# In a blow-up, a species is suspect if it doubled, or grew by this share of the largest growth.
+_SUSPECT_SHARE = 0.01
 
 
 class Integrator(ABC):
-    """Holds the state `u` at time `t`, and each species' `ranges`. Subclasses choose steps.
+    """Holds the state and advances it. Subclasses choose the steps.
 
-    A step is attempted into `trial`, judged, and then accepted or retaken. So `u` is always finite.
-    A stepper need not write outside the habitat, so there both must stay 0.
+    A step is attempted into `trial`, judged, and then accepted or retaken, so `u` is always finite.
+    A stepper need not write outside the habitat, so there both arrays must stay 0.
+
+    Attributes:
+        u: The densities on this rank's block at time `t`, indexed [species, cell].
+        ranges: The least and greatest value of each species, over all ranks.
+        steps: The number of accepted steps since t = 0.
+        retaken: The number of steps that this object has rejected.
+        longest_step: A bound on automatic steps, which a caller may set.
+        floor: Magnitudes under this are set to 0 after each step. A caller may lower it.
     """
 
     @staticmethod
@@ -42,7 +52,8 @@ class Integrator(ABC):
         self.u, self.trial = start, self.block.allocate(self.needs(self.case)["trial"])
         self.t, self.steps, self.retaken = 0.0, 0, 0
         self.traffic = Traffic()
-        self.longest_step = math.inf  # for automatic steps
+        self.longest_step = math.inf
+        self.floor = NEGLIGIBLE
         self._spans = system.landscape.spans
         self.ranges = self._trial_ranges = system.landscape.ranges_inside(start)
         self._ringing = RingingGuard(system)
@@ -50,11 +61,11 @@ class Integrator(ABC):
 
     @property
     def is_between_steps(self) -> bool:
-        """True if the state is only for output, and the run will not go on from it."""
+        """Whether the state is only for output, so that the run will not go on from it."""
         return False
 
     def after_jump(self) -> bool:
-        """Takes up a state that an event has changed. False if that is not finite."""
+        """Takes up a state that was changed from outside. Returns whether it is finite."""
         self.system.settle(self.t, self.u, self.u)
         self._trial_ranges = self.system.landscape.ranges_inside(self.u)
         if finite := self._is_finite():
@@ -63,13 +74,13 @@ class Integrator(ABC):
         return finite
 
     @property
-    def mortal(self) -> list[int]:
-        """The species that can die out in a finite time."""
+    def can_go_extinct(self) -> list[int]:
+        """The species that can reach exactly 0 in a finite time."""
         return self._extinction.species
 
     @contextmanager
     def spare_state(self) -> Iterator[Array]:
-        """Work space between steps."""
+        """Lends an array of the state's shape, as work space between steps."""
         yield self.trial
         self.trial.fill(0.0)
 
@@ -89,14 +100,14 @@ class Integrator(ABC):
 
     @abstractmethod
     def steps_until(self, time: float) -> int:
-        """At least one, and no more than it takes to reach `time`."""
+        """Returns a number of steps that is at least 1, and is sure not to go far past `time`."""
 
     def controller(self) -> dict[str, Any]:
-        """What a checkpoint must hold, beside the fields, the time and the step count."""
+        """Returns what a checkpoint must hold, beside the fields, the time and the step count."""
         return {}
 
     def history(self, controller: dict[str, Any]) -> dict[str, tuple[Array, Region]]:
-        """The arrays beside `u` that a checkpoint with this controller holds."""
+        """Returns the arrays beside `u` that a checkpoint with this controller holds."""
         return self.stepper.history()
 
     def restore(self, t: float, steps: int, controller: dict[str, Any]) -> None:
@@ -104,11 +115,11 @@ class Integrator(ABC):
         self.t, self.steps = t, steps
         self.ranges = self.system.landscape.ranges_inside(self.u)
 
-    def _attempt(self, t: float, h: float, dead: Mapping[int, float]) -> None:
-        """Fills the trial, for the caller to measure. `dead` is as `Extinction.settle` takes it."""
+    def _attempt(self, t: float, h: float, extinct_below: Mapping[int, float]) -> None:
+        """Steps from `u` into `trial`. `extinct_below` is passed to `Extinction.settle`."""
         self.system.begin_step(t, self.u, h, self.ranges)
         self.stepper.step(t, self.u, h, self.trial)
-        self._extinction.settle(self.system.within_step(t + h), self.trial, h, dead)
+        self._extinction.settle(self.system.within_step(t + h), self.trial, h, extinct_below)
         self.system.settle(self.system.within_step(t + h), self.trial, self.u)
 
     def _is_finite(self) -> bool:
@@ -122,7 +133,7 @@ class Integrator(ABC):
         before = self.ranges
         self.u, self.trial, self.ranges = self.trial, self.u, self._trial_ranges
         for i, floor in enumerate(self.system.floors(self.ranges)):
-            floor, (low, high) = max(NEGLIGIBLE, floor), self.ranges[i]
+            floor, (low, high) = max(self.floor, floor), self.ranges[i]
             if low < floor and high > -floor:
                 depth = max(floor, self._ringing.cleared_depth(i, before[i], self.ranges[i]))
                 arrays.clear(self.u[i], self._spans, -depth, floor)
@@ -131,7 +142,10 @@ class Integrator(ABC):
                 )
 
     def _blow_up(self, time: float, remedy: str) -> RunError:
-        """Names the species that run away of their own accord, and not those that they drive."""
+        """Returns the error for a run that has stopped being finite.
+
+        It names the species that run away of their own accord, and not those that they drive.
+        """
         names, pairs = self.case.names, list(zip(self.ranges, self._trial_ranges, strict=True))
         broken = [i for i, (_, new) in enumerate(pairs) if new.peak >= _BLOWN_UP]
         if self.system.balances and broken and set(broken) <= set(self.case.steady):
@@ -139,7 +153,7 @@ class Integrator(ABC):
         gains = [new.peak / old.peak - 1 if old.peak else 0.0 for old, new in pairs]
         broken = broken or [gains.index(max(gains))]
         drives = reachable(len(names), dependencies(self.case))
-        fast = [i for i, gain in enumerate(gains) if gain > min(1.0, 0.01 * max(gains))]
+        fast = [i for i, gain in enumerate(gains) if gain > min(1.0, _SUSPECT_SHARE * max(gains))]
         suspects = sorted({*broken, *(j for j in fast if drives[broken, j].any())})
         causes = [i for i in suspects if all(drives[j, i] for j in suspects if drives[i, j])]
         peak, largest = max((self.ranges[i].peak, names[i]) for i in causes)

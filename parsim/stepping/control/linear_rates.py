@@ -1,10 +1,11 @@
-"""How fast a small thing can grow or die away in any cell, from the reactions' Jacobian J.
+"""This module bounds how fast a small population or perturbation can change in any cell.
 
 An error estimate cannot see a seed beside a large population, or a ripple on a large background.
-Their growth is bounded by the largest eigenvalue of the matrix M with J's diagonal and the
-magnitudes of its other entries. That holds for any diffusivities, covers oscillation, and does not
-depend on the species' units. The eigenvalue is under m exactly if Gaussian elimination on mI - M
-meets only positive pivots, which is a test that vectorises.
+Let J be the reactions' Jacobian, and M the matrix with J's diagonal and the magnitudes of its other
+entries. The growth of anything small is bounded by the largest eigenvalue of M. That holds for any
+diffusivities, covers oscillation, and does not depend on the species' units. The eigenvalue is
+under m exactly if Gaussian elimination on mI - M meets only positive pivots, which is a test that
+vectorises.
 
 For a fast reaction of three species that is at rest, such as a binding, that bound is far too high.
 So for schemes that are implicit in the reactions, only the rare species of such loops count as
@@ -31,17 +32,25 @@ from parsim.operators.nonlocal_terms.nonlocal_fields import NonlocalFields
 _RARE = 1e-2
 # Where the Jacobian is singular at zero density, it is taken at no less than this share.
 _LIFT = 1e-3
+# Elimination needs n³ lines of code, so a loop of more species than this gets a cheaper estimate.
 _LARGEST_ELIMINATION = 12
+# No density is above this multiple of its peak, so with this share every species is coupled.
+_ALL_COUPLED = 2.0
 
 
 class LinearRates(NamedTuple):
-    too_fast: bool  # something small changes faster than the rate that was asked about
-    stiffness: float  # an estimate of the largest magnitude of J's eigenvalues
-    sensitivities: list[float]  # by species, the largest Σ_j |J_ij·u_j|
+    too_fast: bool  # Something small changes faster than the rate that was asked about.
+    stiffness: float  # This estimates the largest magnitude of J's eigenvalues.
+    sensitivities: list[float]  # For each species i, this is the largest Σ_j |J_ij·u_j|.
 
 
-class _Formulas:
-    """The test as straight-line formulas. Its scalars follow the case's `first` parameters."""
+class _RateFormulas:
+    """Writes the test as formulas without branches, for one kernel.
+
+    The test's own scalars follow the case's `first` parameters. They are the limit m on rates, the
+    share of a density that a step leaves if it declines at that rate, the share of its peak below
+    which a species counts as coupled, and each species' peak.
+    """
 
     def __init__(self, reactions: Sequence[Expr], singular: Sequence[int], first: int) -> None:
         self._reactions, n = reactions, len(reactions)
@@ -70,7 +79,7 @@ class _Formulas:
         return self.definitions[-1][0]
 
     def _pair_sum(self, i: int) -> Expr:
-        """Σ_j √|M_ij·M_ji|: what the loops of two add to species i's own rate."""
+        """Returns Σ_j √|M_ij·M_ji|, which is what loops of two add to species i's own rate."""
         bounds = self._bounds
         partners = [j for k, j in bounds if k == i != j and (j, i) in bounds]
         return sympy.Add(
@@ -81,6 +90,7 @@ class _Formulas:
         )
 
     def _pivots(self, loop: list[int]) -> list[Expr]:
+        """Returns the pivots of mI - M, for the species of one feedback loop."""
         counts = {
             i: self._named(
                 sym.LessEqual(sym.Magnitude(sym.species(i)), self._coupled * self._peaks[i])
@@ -105,7 +115,9 @@ class _Formulas:
         return [matrix[k, k] for k in loop]
 
     def _declines(self, i: int) -> Expr:
-        """1 where a rare species is falling fast, by its own death rate."""
+        """Returns a formula that is 1 where a rare species is falling fast by its own death
+        rate.
+        """
         u = sym.species(i)
         return sympy.Mul(
             sym.Less(0, u),
@@ -116,7 +128,7 @@ class _Formulas:
         )
 
     def results(self) -> list[Expr]:
-        """In the order of `LinearRates`."""
+        """Returns the formulas whose largest values are the fields of `LinearRates`, in order."""
         failures, n = [], len(self._reactions)
         for loop in self._loops:
             failures += [sym.LessEqual(pivot, 0) for pivot in self._pivots(loop)]
@@ -141,7 +153,7 @@ class _Formulas:
 def _formulas(
     reactions: tuple[Expr, ...], singular: tuple[int, ...], first: int
 ) -> tuple[Definitions, list[Expr]]:
-    formulas = _Formulas(reactions, singular, first)
+    formulas = _RateFormulas(reactions, singular, first)
     results = formulas.results()
     return tuple(formulas.definitions), results
 
@@ -170,8 +182,12 @@ class LinearRateTest:
         limit: float,
         implicit: bool,
     ) -> LinearRates:
-        """At u, which a step of h reached from `before`. Nonlocal terms must be nearly current."""
-        self._scalars[:] = limit, 1 / (1 + limit * h), _RARE if implicit else 2.0, *peaks
+        """Tests whether anything small changes faster than `limit`, in the state u.
+
+        A step of h led there from `before`. `peaks` gives each species' scale, and `implicit` says
+        whether the scheme is implicit in the reactions. Nonlocal terms must be nearly up to date.
+        """
+        self._scalars[:] = limit, 1 / (1 + limit * h), _RARE if implicit else _ALL_COUPLED, *peaks
         self._totals.update(t, u)
         failed, stiffness, *rest = self._block.global_max(self._largest(u, before, t)).tolist()
         return LinearRates(failed > 0, stiffness, rest)

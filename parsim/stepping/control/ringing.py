@@ -1,4 +1,4 @@
-"""Spotting steps that must be retaken shorter, because implicit diffusion would ring.
+"""This module spots steps that must be retaken shorter, because implicit diffusion would ring.
 
 Crank-Nicolson, inside "imex", flips the shortest waves and hardly damps them, and no scheme above
 first order keeps densities positive at every step size.
@@ -19,13 +19,20 @@ from parsim.stepping.system import System
 
 # A density counts as non-negative down to this share of its peak.
 NON_NEGATIVE = 1e-10
-_UNDERSHOOT = 1e-12
+# A step may take a density this share of its peak below 0, or this many times a solver's error.
+_UNDERSHOOT, _SOLVER_ERRORS = 1e-12, 10
+# A dip that was already there may deepen by this factor, as reactions alone could make it.
+_DEEPENING = 1.5
+# A current counts as this much stiffness for each cell that it crosses in unit time.
+_STIFFNESS_PER_COURANT_RATE = 8
 # A second difference above this share of the peak is a jump.
 _JUMP = 0.25
 
 
 def _shears_negative(case: Case, i: int) -> bool:
-    """True if a constant tensor is too oblique for its stencil to keep a density positive."""
+    """Returns whether a constant tensor is too oblique for its stencil to keep a density
+    positive.
+    """
     entries = sum(case.tensor(i, i), []) if case.species[i].shear != 0 else []
     if not entries or not all(map(sym.is_constant, entries)):
         return False
@@ -35,12 +42,12 @@ def _shears_negative(case: Case, i: int) -> bool:
 
 
 class RingingGuard:
-    """Steps up to `shortest_step` are taken as they come."""
+    """Judges one scheme's steps by whether they take densities below zero."""
 
     def __init__(self, system: System) -> None:
         self._case = case = system.case
         self._landscape = system.landscape
-        self._allowed = [max(_UNDERSHOOT, 10 * share) for share in system.error_shares]
+        self._allowed = [max(_UNDERSHOOT, _SOLVER_ERRORS * share) for share in system.error_shares]
         self._system = system
         guarded = case.method.positivity and not case.noisy
         self._rings_above = case.scheme.rings_above if guarded else math.inf
@@ -54,31 +61,33 @@ class RingingGuard:
         ]
 
     def shortest_step(self, stiffness: float) -> float:
+        """Returns the step below which the scheme cannot ring, and so is never retaken."""
         return self._rings_above / stiffness if stiffness else math.inf
 
     def cleared_depth(self, i: int, before: Extremes, after: Extremes) -> float:
-        """How far below zero a density's values are only what the scheme's rounding left.
+        """Returns how far below zero a density's values are only the scheme's own tiny error.
 
-        Ahead of a front they would grow, as a negative population.
+        Such values are cleared, because ahead of a front they would grow as a negative population.
         """
         depth = NON_NEGATIVE * after.high
         return depth if self._clears and before.low >= 0 and 0 < -after.low < depth else 0.0
 
     def undershot(self, h: float, before: list[Extremes], after: list[Extremes]) -> bool:
-        """True if a step of h took a density that was not negative clearly below zero."""
-        # These schemes' stages are no mean of Euler steps, so transport may undershoot in them too.
-        current = 8 * self._system.courant.rate * self._clears
+        """Returns whether a step of h took a non-negative density clearly below zero."""
+        # The stages of schemes that ring only a little are not averages of Euler steps, so
+        # transport may undershoot in them too.
+        current = _STIFFNESS_PER_COURANT_RATE * self._system.courant.rate if self._clears else 0.0
         if h <= self.shortest_step(self._system.met_stiffness + current):
             return False
         species = zip(self._allowed, before, after, strict=True)
         return any(
             -old.low <= NON_NEGATIVE * old.high
-            and new.low < 1.5 * min(old.low, 0) - share * max(old.high, new.high)
+            and new.low < _DEEPENING * min(old.low, 0) - share * max(old.high, new.high)
             for share, old, new in itertools.compress(species, self._densities)
         )
 
     def is_rough(self, state: Array, ranges: list[Extremes]) -> bool:
-        """True if a diffusing species has a jump, inside or at an absorbing wall."""
+        """Returns whether a diffusing species has a jump, inside or at an absorbing wall."""
         if self._rings_above == math.inf or self._clears:
             return False
         case, block = self._case, self._landscape.block
