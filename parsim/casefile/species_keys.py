@@ -9,14 +9,15 @@ from sympy import Expr
 
 from parsim.casefile import schema
 from parsim.casefile.namespace import Namespace
-from parsim.casefile.wall_keys import Side, WallCondition, rules_of
-from parsim.casefile.wall_sources import wall_source
+from parsim.casefile.wall_keys import rules_of
 from parsim.errors import suggestion
 from parsim.expressions import algebra
 from parsim.expressions import symbols as sym
 from parsim.model.case import Domain, Species
 from parsim.model.motility import from_recipe
 from parsim.model.source import Key, Source
+from parsim.model.wall_sources import wall_sources
+from parsim.model.walls import Side, WallCondition
 
 
 def read_species(
@@ -43,10 +44,8 @@ def read_species(
                 noise_per_cell=kind == "per-cell",
             )
         )
-    sourced = (
-        replace(each, wall_source=wall_source(i, species, walls, domain.nodes, domain.ndim))
-        for i, each in enumerate(species)
-    )
+    sources = wall_sources(species, walls, domain.nodes, domain.ndim)
+    sourced = (replace(s, wall_source=source) for s, source in zip(species, sources, strict=True))
     return tuple(replace(s.at_rest(), balance=s) if is_steady(raw, s.name) else s for s in sourced)
 
 

@@ -1,31 +1,20 @@
 """Reading domain.boundary and each species' `walls`."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import sympy
-from sympy import Expr
 
 from parsim.casefile import schema
 from parsim.casefile.namespace import Namespace
 from parsim.errors import suggestion
 from parsim.expressions import symbols as sym
 from parsim.model.source import Key, Source
-from parsim.model.walls import ODD, Wall, Walls
+from parsim.model.walls import ODD, Side, Wall, WallCondition, Walls
 
 _WORDS = ("zero-flux", "periodic", "absorbing", "outflow")
 _DOMAIN = ("domain", "boundary")
 _NEARLY = {"left": "x_low", "right": "x_high", "bottom": "y_low", "top": "y_high"}
-
-Side = tuple[int, int] | None  # the axis, and 1 for its high end; None is the coast
-
-
-class WallCondition(NamedTuple):
-    """A wall's rule, with the value or the flux that it leaves to a source, and their key."""
-
-    wall: Wall
-    formula: Expr
-    key: Key
 
 
 def _check_sides(raw: Source, at: Key, ndim: int) -> None:

@@ -1,18 +1,29 @@
-"""Walls. Each is an affine rule for the ghost cells behind it, which is all that operators see.
+"""The boundary conditions of a species, at the walls of the box and at the coast of a habitat.
 
-What a wall lets in beyond its rule is a source in the cells beside it: see `wall_sources.py`.
+Operators and solvers know a wall only as an affine rule for the ghost cells behind it:
+
+    zero flux (Neumann)        ghost = inner
+    a value L (Dirichlet)      ghost = 2·L - inner
+
+A wall that sets a flux has the first rule, and one whose value varies has the second with L = 0.
+What such a wall lets in beyond its rule is a source in the cells beside it: see `wall_sources.py`.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-# The last two are even at the low wall and odd at the high one, and the other way round.
+from sympy import Expr, Float, S
+
+from parsim.model.source import Key
+
+# The transforms along an axis. "hartley" is for a periodic one. "even-odd" is even about the low
+# wall and odd about the high one, and "odd-even" is the other way round.
 Basis = Literal["cosine", "sine", "hartley", "even-odd", "odd-even"]
 
 
 class Ghost(NamedTuple):
-    """ghost = a·inner + b, where inner is the ghost's mirror image in the wall."""
+    """The rule ghost = a·inner + b, where inner is the ghost's mirror image in the wall."""
 
     a: float
     b: float = 0.0
@@ -30,7 +41,7 @@ GhostRules = tuple[tuple[Ghost, ...], ...]
 
 @dataclass(frozen=True)
 class Wall:
-    """What one side does to one species."""
+    """The ghost rules of one species at one side of the box, or at the coast."""
 
     kind: Literal["zero-flux", "value", "flux", "outflow"] = "zero-flux"
     diffusion: Ghost = MIRROR  # for the density in ∇·(D∇u)
@@ -39,7 +50,7 @@ class Wall:
 
     @classmethod
     def value(cls, level: float) -> "Wall":
-        """u = level on the wall. A current leaves freely, and enters at that density."""
+        """Makes a wall where u = level. A current leaves freely, and enters at that density."""
         return cls("value", Ghost(-1.0, 2 * level), Ghost(0.0, level), closed=False)
 
     @property
@@ -49,7 +60,7 @@ class Wall:
 
     @property
     def on_wall(self) -> Ghost:
-        """The density that coefficients see beyond the wall: its value, where it has one."""
+        """The rule for the density that a diffusivity sees: the wall's value, if it has one."""
         return MIRROR if self.level is None else Ghost(0.0, self.level)
 
     @property
@@ -60,6 +71,32 @@ class Wall:
     def reflects(self) -> bool:
         """True if what disperses past it comes back."""
         return self.kind in ("zero-flux", "flux")
+
+
+Side = tuple[int, int] | None  # the axis, and 1 for its high end; None is the coast
+
+
+class WallCondition(NamedTuple):
+    """A wall as the case file gives it at `key`.
+
+    `formula` is the flux, or the value if that varies. It is 0 if the wall's rule says it all.
+    """
+
+    wall: Wall
+    formula: Expr
+    key: Key
+
+    @property
+    def level(self) -> Expr | None:
+        """The value that the ghost rule holds, as an expression. None if it holds none."""
+        if self.wall.level is None:
+            return None
+        return Float(self.wall.level) if self.wall.level else S.Zero
+
+    @property
+    def value(self) -> Expr:
+        """The whole value or flux that the wall sets, whether it is constant or not."""
+        return self.formula + (self.level or S.Zero)
 
 
 @dataclass(frozen=True)
@@ -85,7 +122,7 @@ class Walls:
 
     @property
     def for_differences(self) -> GhostRules:
-        """For the difference of two densities, in which the constants b cancel."""
+        """The rules for the difference of two densities, in which the constants b cancel."""
         return self.rules(lambda wall: Ghost(wall.diffusion.a))
 
     @property
@@ -100,10 +137,11 @@ class Walls:
 
     @property
     def homogeneous(self) -> bool:
+        """True if all walls that hold a value hold the same one."""
         rules = (wall.diffusion for wall in (*self, self.coast))
         return all(rule.a * self.level + rule.b == self.level for rule in rules)
 
     def basis(self, axis: int) -> Basis | None:
-        """The transform that solvers diagonalise diffusion by along an axis, if there is one."""
+        """Returns the transform that diagonalises diffusion along an axis, if there is one."""
         bases: dict[tuple[float, ...], Basis] = {(): "hartley", (1, 1): "cosine", (-1, -1): "sine"}
         return bases.get(tuple(wall.diffusion.a for wall in self.sides[axis]))

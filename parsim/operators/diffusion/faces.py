@@ -1,13 +1,6 @@
-"""A diffusivity on the faces between cells. Stencils and matrices both take it from here.
+"""Evaluates a diffusivity or a motility that varies, on the faces between cells.
 
-With p for what belongs to a place and q for the state, each side of a face sees the mean over the
-two states, D̄(p) = (D(p, q_low) + D(p, q_high))/2. That lets a front move into empty ground. The
-face takes the harmonic mean of D̄(p_low) and D̄(p_high). That is exact across a jump, and makes a
-place where D is 0 a barrier. Only values of D enter, so its spelling cannot matter.
-
-A motility m gives the flux (m·u)_low - (m·u)_high over the spacing. That is a face value of the
-mean of m, acting on the difference of u, and a skew of half the difference of m, acting on the sum
-of u.
+`model/face_flux.py` gives the formulas. Stencils and matrices both take the values from here.
 """
 
 import functools
@@ -25,6 +18,7 @@ from parsim.kernels.cache import compiled
 from parsim.kernels.pointwise import Indices, Inputs, Pointwise
 from parsim.kernels.scalars import magnitude_bits
 from parsim.model.case import Case
+from parsim.model.face_flux import mean_and_skew
 from parsim.model.walls import Ghost, GhostRules
 from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Halo, Padding
@@ -61,10 +55,6 @@ def _inputs(case: Case, profile: Profile) -> list[Expr]:
     values = [*_cell_values(profile.diffusivity), *_cell_values(profile.motility)]
     values += [profile.density] if profile.motility.has(profile.density) else []
     return list(dict.fromkeys([*habitat, *values]))
-
-
-def _harmonic_mean(a: Expr, b: Expr) -> Expr:
-    return a if a == b else sym.Where(sym.LessEqual(a * b, 0), 0, 2 * a * b / (a + b))
 
 
 @compiled
@@ -112,13 +102,18 @@ class FaceCoefficient:
         self.skews = None if profile.motility == 0 else self._block.allocate(needs["skews"])
         self.changes = any(map(sym.varies_in_time, (profile.diffusivity, profile.motility)))
         self.largest = self.deepest = 0.0
-        # A wall's value is half a cell away, so a motility changes twice as fast toward it.
+        # A wall's value is half a cell away, so a motility changes twice as fast toward it. No skew
+        # acts across a wall that mirrors, even if another species makes the motility differ there.
         moved = None if self.skews is None else case.species[profile.density.index].walls
-        self._toward_values = [
-            (axis, padding.layers(axis, np.array([self._block.shape[axis] - 1 if high else -1])))
-            for axis, pair in enumerate(moved.sides if moved else ())
+        self._wall_factors = [
+            (
+                axis,
+                padding.layers(axis, np.array([self._block.shape[axis] - 1 if high else -1])),
+                1 - wall.diffusion.a,
+            )
+            for axis, pair in enumerate(moved.sides if moved and not case.domain.nodes else ())
             for high, wall in enumerate(pair)
-            if wall.level is not None and self._block.touches_wall(axis, high)
+            if self._block.touches_wall(axis, high)
         ]
         self._clamp, self._evaluated = clamp, False
 
@@ -160,8 +155,8 @@ class FaceCoefficient:
             kernel(u, t, outputs)
             _measure(outputs[0], starts, n, self._clamp, found.view(np.int64))
         if self.skews is not None:
-            for axis, faces in self._toward_values:
-                self.skews[axis, faces] *= 2
+            for axis, faces, factor in self._wall_factors:
+                self.skews[axis, faces] *= factor
         found[np.isnan(found)] = np.inf  # MPI's maximum could drop a NaN
         self.largest, self.deepest = self._block.global_max(found).tolist()
         self._evaluated = True
@@ -180,25 +175,10 @@ def _on_a_face(
 ) -> list[Expr]:
     """The face value, and any skew. `lows` and `highs` pair each cell value with its symbols."""
     low, high = dict(lows), dict(highs)
-
-    def at(place: dict[Expr, Expr], state: dict[Expr, Expr]) -> Expr:
-        sides = {each: (state if each.has(sym.Density) else place)[each] for each in low}
-        return profile.diffusivity.xreplace(sides)
-
-    below, above = (profile.motility.xreplace(side) for side in (low, high))
-    face = _harmonic_mean(*((at(side, low) + at(side, high)) / 2 for side in (low, high)))
-    face, skew = face + (below + above) / 2, (above - below) / 2
-    if profile.motility.has(own := profile.density):
-        middle = {each: (low[each] + high[each]) / 2 for each in low if each.has(sym.Density)}
-        slopes = (profile.motility.xreplace(side).diff(side[own]) for side in (low, high))
-        to_middle = {side[each]: value for side in (low, high) for each, value in middle.items()}
-        slope = sympy.Add(*slopes).xreplace(to_middle) / 2
-        slope = sym.finite_or_zero(slope)
-        # The same flux, but with all that is a diffusion in the face value, where it is implicit.
-        face, skew = face + slope * middle[own], skew - slope * (high[own] - low[own]) / 2
+    face, skew = mean_and_skew(profile.diffusivity, profile.motility, profile.density, low, high)
     if INSIDE in low:
-        inland = sym.Where(low[INSIDE], at(low, low) + below, 0)
-        inland += sym.Where(high[INSIDE], at(high, high) + above, 0)
+        whole = profile.diffusivity + profile.motility
+        inland = sympy.Add(*(sym.Where(s[INSIDE], whole.xreplace(s), 0) for s in (low, high)))
         both, leak = low[INSIDE] * high[INSIDE], 1 - profile.coast.a
         face, skew = sym.Where(both, face, leak * inland if leak else 0), sym.Where(both, skew, 0)
     return [face] if profile.motility == 0 else [face, skew]
