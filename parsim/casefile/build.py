@@ -70,8 +70,10 @@ def _build(raw: Source) -> Case:
     )
     rules.check(case)
     gaps = (note for each in case.series for note in each.notes)
-    found = (*_unused_names(raw, names), *notes.idle_keys(case), *gaps, *distortion_notes(domain))
-    return replace(case, notes=found)
+    unused = (*_unused_names(raw, names), *notes.idle_keys(case))
+    return replace(
+        case, notes=(*unused, *notes.narrow_kernels(case), *gaps, *distortion_notes(domain))
+    )
 
 
 def _expand_start(raw: Source) -> None:

@@ -1,4 +1,4 @@
-"""Warnings about what a case says to no effect."""
+"""Warnings about a valid case: keys that have no effect, and features that the grid misses."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,6 +6,7 @@ import sympy
 from sympy import Expr
 
 from parsim.expressions import symbols as sym
+from parsim.model import tails
 from parsim.model.case import Case
 from parsim.model.roles import Role
 from parsim.model.source import Key
@@ -64,6 +65,17 @@ def idle_keys(case: Case) -> list[str]:
     if case.seed and not case.noisy and not any(each.has(sym.Draw) for each in drawn):
         found.append(("seed", "nothing is random. Use uniform, normal or noise"))
     return [f"{key} has no effect: {why}." for key, why in found]
+
+
+def narrow_kernels(case: Case) -> list[str]:
+    """Warns of each `disperse` whose kernel is too narrow for the grid."""
+    notes = (
+        f"{'.'.join(key)}: {problem}"
+        for key, formula in case.formulas()
+        for term in sym.nonlocal_terms([formula], sym.Convolution)
+        if not term.is_cut and (problem := tails.why_unresolved(case, term))
+    )
+    return list(dict.fromkeys(notes))
 
 
 def _is_condition(expression: Expr) -> bool:

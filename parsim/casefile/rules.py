@@ -9,7 +9,6 @@ from sympy import Expr
 from parsim import limits
 from parsim.expressions import piecewise
 from parsim.expressions import symbols as sym
-from parsim.expressions.evaluate import evaluate
 from parsim.model import linear, tails
 from parsim.model.case import Case
 from parsim.model.roles import Role
@@ -22,6 +21,7 @@ def check(case: Case) -> None:
     _check_time(case)
     _check_domain(case)
     _check_diffusion(case)
+    _check_kernels(case)
     _check_neighbourhoods(case)
     _check_walls(case)
     _check_jumps_and_delays(case)
@@ -238,10 +238,22 @@ def _check_neighbourhoods(case: Case) -> None:
                 raise case.source.error(
                     key, f"the radius {radius:g} covers too many cells. Use a smaller one."
                 )
-    for name, kernel in zip(case.source.get(("kernels",), {}), case.weightings, strict=True):
-        values = evaluate(kernel, {**case.parameter_values, sym.DISTANCE: np.linspace(0, 1, 201)})
+
+
+def _check_kernels(case: Case) -> None:
+    """The kernels that the file declares must be weights, whether they are used or not."""
+    for number, name in enumerate(case.source.get(("kernels",), {}), 1):
+        singular = tails.is_singular(case, number)
+        values = tails.profile(case, number, np.linspace(0, 1, 201)[1 if singular else 0 :])
         if not (np.isfinite(values).all() and np.min(values) >= -1e-12 and np.max(values) > 0):
             raise case.error(
                 f"kernels.{name}",
-                "make the kernel finite, non-negative and not all 0 for r in [0, 1].",
+                "make the kernel finite, non-negative and not all 0 for r in (0, 1].",
+            )
+        if singular and not math.isfinite(tails.tail(case, number, is_cut=True).mass):
+            ndim = case.domain.ndim
+            raise case.error(
+                f"kernels.{name}",
+                f"the kernel's integral around r = 0 is not finite in {ndim}D. Make it grow more "
+                f"slowly there than 1/r^{ndim}.",
             )

@@ -57,12 +57,18 @@ class KernelTransforms:
         nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
         r = (nodes + 1) / 2
         weights = weights * tails.profile(self._case, kernel, r) * r ** (self._case.domain.ndim - 1)
+        if tails.is_singular(self._case, kernel):
+            shells = tails.tail(self._case, kernel, is_cut=True).shells
+            r, weights = tails.RADII[shells > 0], shells[shells > 0]
         phases = np.linspace(0, _LARGEST_PHASE, 4001)
-        values = self._sphere_mean(np.outer(phases, r)) @ weights / weights.sum()
+        values = np.array([self._sphere_mean(z * r) @ weights for z in phases]) / weights.sum()
         return CubicSpline(phases, values, bc_type="clamped")
 
     def _tabulate_tailed(self, kernel: int) -> CubicSpline:
-        r, shells = tails.RADII[::2], tails.tail(self._case, kernel).shells[::2]
+        every = tails.tail(self._case, kernel).shells
+        r, shells = tails.RADII[::2], every[::2].copy()
+        # Every other shell is enough, but the first also stands for all that lies within it.
+        shells[0] /= 2
         r, shells = r[shells > _NEGLIGIBLE_SHELL], shells[shells > _NEGLIGIBLE_SHELL]
         phases = np.append(0.0, np.geomspace(1e-6, _LARGEST_PHASE, 600))
         turns = np.minimum(np.outer(phases, r), 7 * _RESOLVED_PHASE)
@@ -72,9 +78,11 @@ class KernelTransforms:
     def exponential(self, term: sym.Convolution, decay: float) -> float:
         """Returns η̂ at z = i·decay, or infinity if the tail falls too slowly for it to exist."""
         case, ndim = self._case, self._case.domain.ndim
-        r = (np.arange(_MIDPOINTS) + 0.5) / _MIDPOINTS if term.is_cut else tails.RADII
-        # The radii of a tail are evenly spaced in log r, which brings one more factor r.
-        weights = tails.profile(case, term.kernel, r) * r ** (ndim - 1 if term.is_cut else ndim)
+        if term.is_cut and not tails.is_singular(case, term.kernel):
+            r = (np.arange(_MIDPOINTS) + 0.5) / _MIDPOINTS
+            weights = tails.profile(case, term.kernel, r) * r ** (ndim - 1)
+        else:
+            r, weights = tails.RADII, tails.tail(case, term.kernel, term.is_cut).shells
         z = decay * r[weights > 0] + 1e-300
         with np.errstate(over="ignore"):
             tilted = weights[weights > 0] * (np.cosh, i0, lambda z: np.sinh(z) / z)[ndim - 1](z)

@@ -1,8 +1,8 @@
-"""What each band of an uncut weighting does to each mode.
+"""Finds the factor by which each band of a dispersal kernel multiplies each mode of the grid.
 
-The weighting is averaged over each cell of offsets, summed over its images behind walls that
-reflect or wrap, and scaled to 1 over all space. No rank holds more of it than a few rows beside its
-own modes.
+`dispersal.py` explains the bands. The kernel is averaged over the cell at each offset, summed over
+its images behind walls that reflect or wrap, and scaled so that its integral over all space is 1.
+It is built a few rows at a time, so no rank holds much more of it than its own modes.
 """
 
 import functools
@@ -19,27 +19,34 @@ from parsim.model import tails
 from parsim.model.case import Case
 from parsim.parallel.transform import Transform
 
-BAND = 1e-4
+BAND = 1e-4  # the ratio of the smallest value in a band to the largest
+# These keep tails down to 1e-100 and to 1e-28 of the peak.
 _MOST_BANDS, _THIN_BANDS = 25, 7
-# By dimension: how many lengths of a reflecting axis the images are summed over, at most.
+# Images are summed over at most so many lengths of a reflecting axis, in 1D, 2D and 3D.
 _IMAGES = {1: 256, 2: 4, 3: 2}
-_CELLS_AT_ONCE = 1 << 17
-_NEAR = 16
+_CELLS_AT_ONCE = 1 << 17  # This bounds the memory of the quadrature.
+_NEAR = 16  # The kernel varies fastest within so many cells, so they get more quadrature points.
 
 
 def band_count(case: Case, term: Expr) -> int:
-    """All in 1D. Else enough for a fat tail to span the domain, or to slow a thin one little."""
-    tail = tails.tail(case, int(term.args[2]))
+    """Returns the number of bands. In 1D they are cheap, so all are used.
+
+    Otherwise a fat tail gets enough to span the domain, and a thin one enough to keep its speed.
+    """
+    tail = tails.tail(case, term.kernel)
     if case.domain.ndim == 1:
         return _MOST_BANDS
-    across = math.hypot(*case.domain.lengths) / case.value(term.args[1])
-    farthest = tail.values[across <= tails.RADII].max(initial=0.0) / tail.values.max()
+    across = math.hypot(*case.domain.lengths) / case.value(term.length)
+    farthest = tail.values[across <= tails.RADII].max(initial=0.0) / tail.peak
     spanned = 2 + math.log(max(farthest, 1e-300), BAND)
     return min(max(math.ceil(spanned), _THIN_BANDS), _MOST_BANDS) if tail.is_fat else _THIN_BANDS
 
 
 def _nodes(offsets: range, jumps: bool) -> tuple[Array, Array, np.ndarray]:
-    """Gauss's points and weights over cells, in spacings, and where those of each cell begin."""
+    """Returns Gauss points and weights for the cells at these offsets, and each cell's first index.
+
+    The points are in units of the spacing. A kernel that `jumps` gets more of them.
+    """
     near = [_near_nodes(d, jumps) for d in offsets[: max(0, _NEAR - offsets.start)]]
     far, (points, weights) = np.array(offsets[len(near) :]), _gauss(6 if jumps else 2)
     counts = [each.size for each, _ in near] + [points.size] * far.size
@@ -60,7 +67,7 @@ def _near_nodes(offset: int, jumps: bool) -> tuple[Array, Array]:
     points, weights = _gauss(12 if jumps else 5)
     if offset:
         return offset + points, weights
-    edges = np.append(0.0, 0.5 * 3.0 ** np.arange(-7, 1))  # toward a cusp, or a narrow weighting
+    edges = np.append(0.0, 0.5 * 3.0 ** np.arange(-7, 1))  # graded toward a cusp or a narrow peak
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     return (middles[:, None] + np.outer(widths, points)).ravel(), 2 * np.outer(
         widths, weights
@@ -68,20 +75,24 @@ def _near_nodes(offset: int, jumps: bool) -> tuple[Array, Array]:
 
 
 def _cell_means(case: Case, term: Expr, offsets: Sequence[range]) -> Array:
-    number, scale = int(term.args[2]), case.value(term.args[1])
+    """Returns the kernel's mean over each cell in a box, given as a range for each axis."""
+    number, scale = term.kernel, case.value(term.length)
     rules = [_nodes(each, case.weighting(number).has(sym.Stepwise)) for each in offsets]
     squares = [
         (rule[0] * h / scale) ** 2 for rule, h in zip(rules, case.domain.spacing, strict=True)
     ]
-    values = tails.profile(case, number, np.sqrt(functools.reduce(np.add.outer, squares)))
+    core, r = tails.core(case, number, scale), np.sqrt(functools.reduce(np.add.outer, squares))
+    values = tails.profile(case, number, np.maximum(r, core.radius))
     for axis, (_, weights, starts) in enumerate(rules):
         weighted = np.moveaxis(values, axis, -1) * weights
         values = np.moveaxis(np.add.reduceat(weighted, starts, -1), -1, axis)
+    if not any(each.start for each in offsets):
+        values[(0,) * len(offsets)] += core.excess
     return values
 
 
 def _against_modes(values: Array, axis: int, period: int, angles: Array) -> Array:
-    """Σ_d values[|d|]·cos(d·angle) along an axis, for angles that are multiples of 2π/period."""
+    """Returns Σ_d values[|d|]·cos(d·angle) along an axis, for multiples of 2π/period as angles."""
     lines = np.moveaxis(values, axis, -1)
     folded = np.zeros((*lines.shape[:-1], period))
     for first in range(0, lines.shape[-1], period):
@@ -92,9 +103,9 @@ def _against_modes(values: Array, axis: int, period: int, angles: Array) -> Arra
 
 
 def band_multipliers(case: Case, term: Expr, transforms: Sequence[Transform]) -> list[Array]:
-    """By transform, an array [band, mode]. The transforms' results are to be added up."""
-    domain, scale, bands = case.domain, case.value(term.args[1]), band_count(case, term)
-    tail, walls = tails.tail(case, int(term.args[2])), tails.reflecting(case, term) or []
+    """Returns an array [band, mode] for each transform, scaled so that their results add up."""
+    domain, scale, bands = case.domain, case.value(term.length), band_count(case, term)
+    tail, walls = tails.tail(case, term.kernel), tails.reflecting(case, term) or []
     needed = [math.ceil(tail.reach(BAND**bands) * scale / h) + 1 for h in domain.spacing]
     periods, counts = [], []
     for n, cells, pair, enough in zip(domain.shape, domain.cells, walls, needed, strict=True):

@@ -1,4 +1,4 @@
-"""A convolution's weighting on the grid, and what it does to each mode."""
+"""Samples the kernel of an average on the grid, and finds the factor that it gives each mode."""
 
 import math
 from collections.abc import Sequence
@@ -8,64 +8,75 @@ from sympy import Expr
 
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
-from parsim.expressions.evaluate import evaluate
+from parsim.model import tails
 from parsim.model.case import Case
 
-TAPS_AT_ONCE = 4
-_SUBSAMPLES = (200_000, 2_000_000)  # of a weighting that jumps: in 1D, and in more dimensions
-_LONGEST_DIRECT_SUM = 32
+TAPS_AT_ONCE = 4  # The direct sum's loop is unrolled over so many distances.
+# A kernel that jumps is averaged from about so many samples, in 1D and in more dimensions.
+_SUBSAMPLES = (200_000, 2_000_000)
+_LONGEST_DIRECT_SUM = 32  # Beyond this radius in cells, a transform is faster.
 
 
 def odd_axis(term: Expr) -> int | None:
+    """Returns the axis along which a gradient's kernel is odd. An average has none."""
     return int(term.args[3]) if isinstance(term, sym.AverageGradient) else None
 
 
 def _radius(case: Case, term: Expr) -> float:
     # At exactly one cell the neighbours would have no weight; just past it they have all of it.
-    return max(case.value(term.args[1]), 1.001 * max(case.domain.spacing))
+    return max(case.value(term.length), 1.001 * max(case.domain.spacing))
 
 
 def reach(case: Case, term: Expr, axis: int) -> int:
-    """The farthest cell along an axis that may have weight."""
+    """Returns the farthest offset along an axis, in cells, that may have weight."""
     cells = _radius(case, term) / case.domain.spacing[axis] * (1 + 1e-12)
-    return int(cells + 0.5 * _jumps(case, term)) + (term.args[2] != 0)
+    return int(cells + 0.5 * _jumps(case, term)) + (term.kernel != 0)
 
 
 def _jumps(case: Case, term: Expr) -> bool:
-    """True if the weighting has a step, inside or at its edge."""
-    if term.args[2] == 0:
+    """True if the kernel has a step inside or at its edge, or a singularity at its centre."""
+    if term.kernel == 0:
         return False
-    shape = case.weighting(int(term.args[2]))
-    values = evaluate(shape, {**case.parameter_values, sym.DISTANCE: np.linspace(0, 1, 9)})
-    return shape.has(sym.Stepwise) or np.ravel(values)[-1] > 1e-12 * np.max(values)
+    if case.weighting(term.kernel).has(sym.Stepwise) or tails.is_singular(case, term.kernel):
+        return True
+    values = tails.profile(case, term.kernel, np.linspace(0, 1, 9))
+    return values[-1] > 1e-12 * values.max()
 
 
-def _sampled(case: Case, term: Expr, offsets: Sequence[Array]) -> Array:
+def _sampled(case: Case, term: Expr, offsets: Sequence[Array], least: float = 0.0) -> Array:
+    """Evaluates the kernel at these offsets along each axis, but at no r below `least`."""
     squared = sum(offset**2 for offset in offsets) / _radius(case, term) ** 2
-    distance = {**case.parameter_values, sym.DISTANCE: np.sqrt(np.minimum(squared, 1))}
-    return (squared <= 1 + 1e-12) * evaluate(case.weighting(int(term.args[2])), distance)
+    r = np.maximum(np.sqrt(np.minimum(squared, 1)), least)
+    return (squared <= 1 + 1e-12) * tails.profile(case, term.kernel, r)
 
 
 def _cell_means(case: Case, term: Expr, offsets: Sequence[Array]) -> Array:
-    """Across a step, point values would be only first order: a cell is partly covered."""
+    """Averages the kernel over each cell. Across a step, point values would be only first order."""
     shape, ndim = [offset.size for offset in offsets], len(offsets)
     parts = max(2, int((_SUBSAMPLES[ndim > 1] / math.prod(shape)) ** (1 / ndim)))
     shifts = (np.arange(parts) + 0.5) / parts - 0.5
     pairs = zip(offsets, case.domain.spacing, strict=True)
     fine = np.ix_(*(np.add.outer(offset.ravel(), h * shifts).ravel() for offset, h in pairs))
-    values = _sampled(case, term, fine).reshape([n for size in shape for n in (size, parts)])
-    return values.mean(axis=tuple(range(1, 2 * ndim, 2)))
+    core = tails.core(case, term.kernel, _radius(case, term))
+    values = _sampled(case, term, fine, core.radius)
+    values = values.reshape([n for size in shape for n in (size, parts)])
+    means = values.mean(axis=tuple(range(1, 2 * ndim, 2)))
+    means[(0,) * ndim] += core.excess
+    return means
 
 
 def direct_reach(case: Case, terms: Sequence[Expr], parts: int) -> int:
-    """The halo for a direct sum along a first axis in `parts` blocks; 0 if transforms do better."""
+    """Returns the halo for a direct sum along the first axis, or 0 if transforms do better.
+
+    That axis is split into `parts` blocks, and each must be able to fill its neighbour's halo.
+    """
     cells = TAPS_AT_ONCE * -(-max(reach(case, term, 0) for term in terms) // TAPS_AT_ONCE)
     fits = parts == 1 or cells < case.domain.shape[0] // parts
     return cells if fits and cells <= _LONGEST_DIRECT_SUM else 0
 
 
 def weights(case: Case, term: Expr) -> Array:
-    """β at the offsets from 0 up along each axis; the rest are its mirror images.
+    """Returns the weights at the offsets from 0 up along each axis. The rest are mirror images.
 
     This is the trapezoid rule, or each cell's mean where the weighting jumps. It is scaled so that
     averages keep constants and gradients are exact on ramps.
@@ -74,7 +85,7 @@ def weights(case: Case, term: Expr) -> Array:
     offsets = np.ix_(*(np.arange(reach(case, term, a) + 1) * h for a, h in enumerate(spacing)))
     squared = sum(offset**2 for offset in offsets) / radius**2
     copies = 2.0 ** sum(offset > 0 for offset in offsets)
-    if odd is not None and term.args[2] == 0:
+    if odd is not None and term.kernel == 0:
         slope = -offsets[odd] * np.maximum(1 - squared, 0) ** 2
         return slope / -(copies * slope * offsets[odd]).sum()
     values = (_cell_means if _jumps(case, term) else _sampled)(case, term, offsets)
@@ -89,7 +100,10 @@ def weights(case: Case, term: Expr) -> Array:
 
 
 def multiplier(case: Case, term: Expr, angles: Sequence[Array | None]) -> Array:
-    """Sums the weighting against modes with these phases per cell. An axis with None is kept."""
+    """Returns Σ_d weight[d]·cos(d·angle) along each axis, with sin for a gradient's odd axis.
+
+    `angles` holds the modes' phases per cell. An axis with None stays indexed by the offset d.
+    """
     result = weights(case, term)
     for axis, angle in enumerate(angles):
         steps = np.arange(len(result))
