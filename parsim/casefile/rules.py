@@ -9,7 +9,7 @@ from sympy import Expr
 from parsim import limits
 from parsim.expressions import piecewise
 from parsim.expressions import symbols as sym
-from parsim.model import linear, tails
+from parsim.model import jacobian, linear, tails
 from parsim.model.case import Case
 from parsim.model.roles import Role
 from parsim.schemes.automatic import AUTO
@@ -88,6 +88,23 @@ def _check_jumps_and_delays(case: Case) -> None:
             )
 
 
+def _has_held_wall(case: Case, i: int) -> bool:
+    walls = case.species[i].walls
+    return any(wall.level is not None for wall in (*walls, walls.coast))
+
+
+def has_free_level(balances: Case, i: int) -> bool:
+    """Returns whether a steady species' equation fixes it up to a constant, and no further.
+
+    `balances` is `Case.balances`. Such a species is given the mean 0.
+    """
+    pairs = jacobian.dependencies(balances)
+    drives = jacobian.reachable(len(balances.species), pairs)
+    feeds_back = any(drives[j, i] or j == i for k, j in pairs if k == i)
+    spreads_evenly = i in balances.diffusing and balances.species[i].motility == 0
+    return spreads_evenly and not (feeds_back or _has_held_wall(balances, i))
+
+
 def _check_balances(case: Case) -> None:
     for i, species in enumerate(case.with_balances_as_rates.species):
         crossed = [j for j, entry in enumerate(species.diffusion) if entry != 0 and j != i]
@@ -103,8 +120,8 @@ def _check_balances(case: Case) -> None:
                 "a steady species has no velocity, noise or tensor. Remove that, or this key.",
             )
         if i in case.steady and not case.balances.reactions[i].has(sym.species(i)):
-            held = any(wall.level is not None for wall in (*species.walls, species.walls.coast))
-            if not held or i not in case.balances.diffusing:
+            is_fixed = _has_held_wall(case, i) and i in case.balances.diffusing
+            if not (is_fixed or has_free_level(case.balances, i)):
                 raise case.error(
                     f"species.{species.name}.reaction",
                     "nothing fixes the level of this steady species. Give it a decay, or diffusion "

@@ -1,4 +1,17 @@
-"""Steady species: 0 = L s + f(s, u, t), solved for s before each rate and after each step."""
+"""This module solves for the steady species, before each rate and after each step.
+
+A steady species s obeys 0 = L s + f(s, u, t), where L is its diffusion and f its reaction. Species
+that depend on each other form a loop, which is solved as one system. The loops are solved in turn.
+
+A linear loop takes one solve. A nonlinear one takes Newton's method, which alone can jump over a
+pole to a negative root, or diverge. So from a non-negative guess, these are tried in order:
+
+1. Newton's method, with its iterates kept non-negative.
+2. Relaxation along ds/dτ = L s + f (pseudo-transient continuation), and then Newton's method.
+3. Both again without regard to sign, since there seems to be no non-negative solution.
+
+An answer is accepted only if the residual of its equation is small.
+"""
 
 import functools
 import math
@@ -9,6 +22,7 @@ import numpy as np
 from sympy import Expr
 
 from parsim.array_types import Array
+from parsim.casefile.rules import has_free_level
 from parsim.errors import RunError
 from parsim.expressions import symbols as sym
 from parsim.fields.landscape import Landscape
@@ -19,21 +33,48 @@ from parsim.operators.formulas import Formulas
 from parsim.parallel.needs import Fields, Needs
 from parsim.solvers import choice, krylov
 
-_MOST_ITERATIONS, _RESTART, _SETTLED = 60, 30, 1e-10
-# With no decay, γ is this many times the time that diffusion takes to cross the domain.
-_ENDLESS = 1e14
+# Nonlocal terms and diffusivities are left out of the Jacobian, so convergence may be only linear.
+_MOST_ITERATIONS = 60
+# Newton's method has converged when it changes a species by under this share of its peak, and the
+# residual is under the second share of the size of the reaction's terms.
+_SETTLED, _RESIDUAL = 1e-10, 1e-6
+# A solution that tends to 0 everywhere is measured against this share of the guess and its terms.
+_VANISHED = 1e-6
+# A field counts as non-negative down to this share of its peak, which allows for a solver's error.
+_NEGATIVE = 1e-9
+# Where Newton's method would make a density negative, it keeps this share of its last value. That
+# stays clear of 0, where a root's slope is infinite.
+_KEPT_SHARE = 0.1
+# Relaxation takes up to this many rounds of so many steps, and tries Newton's method after each.
+_ROUNDS, _STEPS_IN_A_ROUND = 8, 12
+# Its step grows by the first factor after a success, and shrinks by the second after a failure.
+_STEP_GROWTH, _STEP_CUT = 2.0, 8.0
+# GMRES restarts after this many vectors. Its operator is itself a solve, so it aims at this many
+# times that solve's tolerance, which rounding keeps from being under _LEAST_TOLERANCE.
+_RESTART, _SOLVE_TOLERANCES, _LEAST_TOLERANCE = 30, 10, 1e-13
+# Without a decay, γ is this many times the time that diffusion takes to cross the domain, so that
+# (I - γL)⁻¹γ is -L⁻¹ to rounding. With a free level L is singular, and the second number is used.
+_ENDLESS, _FREE_LEVEL_CROSSINGS = 1e14, 100.0
+# With a free level, the source's mean must be under this share of the size of its terms. A solution
+# that exceeds the second multiple of its preconditioned source comes from a singular system.
+_ZERO_MEAN, _SINGULAR = 1e-8, 1e6
 
 
 class _Loop(NamedTuple):
-    """Steady species that depend on each other, with their reactions' slopes in each other."""
+    """Steady species that depend on each other.
+
+    `slopes` holds the entries ∂f_i/∂s_j of their Jacobian J. With `has_free_level`, the loop is one
+    species whose equation fixes it only up to a constant.
+    """
 
     members: list[int]
     slopes: dict[tuple[int, int], Expr]
     is_linear: bool
+    has_free_level: bool
 
 
 def _loops(case: Case) -> list[_Loop]:
-    """Each after those that it depends on. `case` holds the balances alone."""
+    """Returns the loops, each after those that it depends on. `case` holds the balances alone."""
     steady = [i for i, f in enumerate(case.reactions) if f != 0 or i in case.diffusing]
     pairs = [(i, j) for i, j in jacobian.dependencies(case) if j in steady]
     found = []
@@ -45,153 +86,307 @@ def _loops(case: Case) -> list[_Loop]:
         terms = [term for i in members for _, term in case.species[i].terms()]
         frozen = [*slopes.values(), *case.diffusivities(tuple(members))]
         frozen += [part for term in terms for part in term.atoms(sym.Nonlocal, sym.Stepwise)]
-        found.append(_Loop(members, slopes, not any(each.has(*unknowns) for each in frozen)))
+        is_linear = not any(each.has(*unknowns) for each in frozen)
+        found.append(_Loop(members, slopes, is_linear, has_free_level(case, members[0])))
     return found
 
 
+def _size_of_terms(expression: Expr) -> Expr:
+    """Returns what an expression would be if none of its terms cancelled."""
+    if expression.is_Add or expression.is_Mul:
+        return expression.func(*map(_size_of_terms, expression.args))
+    return sym.Magnitude(expression)
+
+
 def _expressions(case: Case, loop: _Loop) -> list[Expr]:
-    return [
-        *(case.reactions[i] for i in loop.members),
-        *map(sym.finite_or_zero, loop.slopes.values()),
-    ]
+    """Returns the loop's reactions, then the sizes of their terms, and then its slopes."""
+    reactions = [case.reactions[i] for i in loop.members]
+    slopes = map(sym.finite_or_zero, loop.slopes.values())
+    return [*reactions, *map(_size_of_terms, reactions), *slopes]
 
 
-class _Newton:
-    """For one loop. With J the slopes, an iteration solves (-J - L)s = f - J·(the last s).
+class _Linearisation:
+    """Evaluates a loop's equation at a state s₀, and solves its linearisation there.
 
-    S = (I - γL)⁻¹ does that at once if J is the constant -1/γ, and else preconditions GMRES.
+    That is (σ - J - L)s = f + (σ - J)s₀. With σ = 0 this is a step of Newton's method, and
+    otherwise an implicit step of 1/σ along ds/dτ = L s + f. The solvers of implicit diffusion apply
+    S = (I - γL)⁻¹. That solves the system at once if σ - J is the constant 1/γ, and otherwise
+    preconditions GMRES.
+
+    `point` (s₀), `reactions` (f) and `term_sizes` are indexed [member of the loop, cell].
     """
 
     def __init__(self, landscape: Landscape, start: Array, loop: _Loop, work: Array) -> None:
         case, self._block = landscape.case, landscape.block
-        self._case, self._loop, self._work, count = case, loop, work, len(loop.members)
+        self._case, self._landscape, self._loop, self._work = case, landscape, loop, work
+        # The nonlocal terms in the diffusivities must be kept up to date as well.
         expressions = [*map(landscape.where_live, _expressions(case, loop))]
-        self._formulas = Formulas(
-            landscape, start, [*expressions, *self._diffusivities(case, loop)]
-        )
-        self._landscape = landscape
-        self._values = self._block.allocate(
-            Fields(len(expressions) + len(self._diffusivities(case, loop)))
-        )
-        self._slopes = dict(zip(loop.slopes, self._values[count:], strict=False))
+        expressions += sym.nonlocal_terms(case.diffusivities(tuple(loop.members)))
+        self._formulas = Formulas(landscape, start, expressions)
+        self._values, count = self._block.allocate(Fields(len(expressions))), len(loop.members)
+        self.reactions, self.term_sizes, slopes = np.split(self._values, [count, 2 * count])
+        self._slopes = dict(zip(loop.slopes, slopes, strict=False))
         groups = [group for group in case.diffusion_groups if group[0] in loop.members]
-        self._solvers = [choice.make_solver(landscape, group, start) for group in groups]
-        self._formulas.fields(0.0, start, self._values)
-        self._gammas = dict.fromkeys(loop.members, 0.0)
-        for i in loop.members:
-            slope = self._slopes.get((i, i))
-            decay = 0.0 if slope is None else landscape.integrals([abs(slope)])[0] / landscape.area
-            if (i, i) in loop.slopes and sym.is_constant(loop.slopes[i, i]):
-                decay = abs(case.value(loop.slopes[i, i]))
-            spread = max(
-                (s.largest_diffusivity for s in self._solvers if i in s.group), default=0.0
-            )
-            slowest = (spread or 1.0) / max(case.domain.lengths) ** 2
-            self._gammas[i] = 1 / (decay or slowest / (_ENDLESS if slope is None else 1))
-        self._is_direct = count == 1 and all(
-            sym.is_constant(slope) and case.value(slope) <= 0 for slope in loop.slopes.values()
-        )
-        self._right, self._last = np.zeros((2, count, self._block.size))
+        self.solvers = [choice.make_solver(landscape, group, start) for group in groups]
+        self._right, self.point = np.zeros((2, count, self._block.size))
+        self.evaluate(0.0, start)
+        self.time_scales = {i: self._time_scale(i) for i in loop.members}
+        self._gammas, self._shift = self.time_scales, 0.0
+        decays = all(sym.is_constant(s) and case.value(s) <= 0 for s in loop.slopes.values())
+        self._is_direct = count == 1 and decays and not loop.has_free_level
 
-    @staticmethod
-    def _diffusivities(case: Case, loop: _Loop) -> list[Expr]:
-        """Their nonlocal terms, which must be kept up to date as well."""
-        return sym.nonlocal_terms(case.diffusivities(tuple(loop.members)))
+    def _time_scale(self, i: int) -> float:
+        """Returns γ for species i: 1 over its mean decay rate, or else a time of diffusion."""
+        case, slope = self._case, self._loop.slopes.get((i, i))
+        spread = max((s.largest_diffusivity for s in self.solvers if i in s.group), default=0.0)
+        slowest = (spread or 1.0) / max(case.domain.lengths) ** 2
+        if slope is None:
+            return 1 / (
+                slowest / (_FREE_LEVEL_CROSSINGS if self._loop.has_free_level else _ENDLESS)
+            )
+        if sym.is_constant(slope):
+            return 1 / (abs(case.value(slope)) or slowest)
+        return 1 / (self._mean(abs(self._slopes[i, i])) or slowest)
+
+    def _mean(self, field: Array) -> float:
+        return float(self._landscape.integrals([field])[0]) / self._landscape.area
+
+    def _add_constant(self, field: Array, value: float) -> None:
+        inside = self._landscape.inside
+        field += value if inside is None else value * inside
+
+    def evaluate(self, t: float, u: Array) -> None:
+        """Makes the loop's rows of u the point s₀, and evaluates f and J there."""
+        for i, row in zip(self._loop.members, self.point, strict=True):
+            row[:] = u[i]
+        self._formulas.fields(t, u, self._values)
+
+    def add_slopes(self, rows: Array, sign: float, given: Array) -> None:
+        """Adds sign·J·given to `rows`."""
+        members = self._loop.members
+        for (i, j), slope in self._slopes.items():
+            arrays.add_product(rows[members.index(i)], sign, slope, given[members.index(j)])
+
+    def solve(self, t: float, u: Array, shift: float = 0.0) -> Array:
+        """Returns the solution s for σ = `shift`, or NaN if there is none. u must hold s₀."""
+        self._shift, scales = shift, self.time_scales
+        self._gammas = {i: 1 / (1 / each + shift) if shift else each for i, each in scales.items()}
+        if not self.solvers:
+            return self._solve_by_cell()
+        for solver in self.solvers:
+            solver.freeze(t, u)
+        right = self._right
+        right[:] = self.reactions + shift * self.point if shift else self.reactions
+        self.add_slopes(right, -1.0, self.point)
+        if self._loop.has_free_level:
+            self._remove_mean_of_source(t, right[0])
+        self._precondition(right, u, density=True)
+        if self._is_direct:
+            return right
+        x = self.point.copy()
+        tolerance = _SOLVE_TOLERANCES * max(self._case.method.tolerance, _LEAST_TOLERANCE)
+        if self._loop.has_free_level:
+            x.fill(0.0)  # A guess could leave another constant on each island.
+        outcome = krylov.gmres(self._arnoldi, self._operator, right.ravel(), x.ravel(), tolerance)
+        is_solved = outcome is krylov.Convergence.REACHED
+        if self._loop.has_free_level:
+            self._add_constant(x[0], -self._mean(x[0]))
+            found, given = self._block.global_max(np.array([*map(arrays.peak, (*x, *right))]))
+            is_solved &= found <= _SINGULAR * given
+        return x if is_solved else x * math.nan
+
+    def _remove_mean_of_source(self, t: float, source: Array) -> None:
+        """Removes what rounding left of the mean. With any more than that, nothing balances."""
+        mean = self._mean(source)
+        if abs(mean) > _ZERO_MEAN * self._mean(self.term_sizes[0]):
+            name = self._case.names[self._loop.members[0]]
+            raise RunError(
+                f"species.{name}.reaction has the mean {mean:.3g} at t = {t:.6g}. Nothing removes "
+                "this steady species, so it has a balance only if that mean is 0. Subtract the "
+                'mean, as in "u - mean(u)", or give it a decay or a wall that holds a value.'
+            )
+        self._add_constant(source, -mean)
 
     @functools.cached_property
     def _arnoldi(self) -> krylov.Arnoldi:
         return krylov.Arnoldi(self._block, self._right.size, _RESTART)
 
     def _precondition(self, rows: Array, guess: Array, density: bool) -> None:
-        """rows = S·γ·rows."""
+        """Replaces `rows` by S·γ·rows."""
         for i, row in zip(self._loop.members, rows, strict=True):
             np.multiply(row, self._gammas[i], out=self._work[i])
-        for solver in self._solvers:
+        for solver in self.solvers:
             solver.solve(self._gammas[solver.group[0]], self._work, guess, density)
         for i, row in zip(self._loop.members, rows, strict=True):
             row[:] = self._work[i]
 
-    def _add_slopes(self, rows: Array, sign: float, given: Array) -> None:
-        members = self._loop.members
-        for (i, j), slope in self._slopes.items():
-            arrays.add_product(rows[members.index(i)], sign, slope, given[members.index(j)])
-
     def _operator(self, given: Array, out: Array) -> None:
-        """x - S·(x + γJx)."""
+        """Applies the preconditioned operator, S·γ·(σ - J - L)x = x - S·γ·(x/γ - σx + Jx)."""
         x, rows = given.reshape(self._right.shape), out.reshape(self._right.shape)
         for i, row, own in zip(self._loop.members, rows, x, strict=True):
-            np.divide(own, self._gammas[i], out=row)
-        self._add_slopes(rows, 1.0, x)
+            np.divide(own, self.time_scales[i], out=row)
+        self.add_slopes(rows, 1.0, x)
         self._precondition(rows, self._work, density=False)
         np.subtract(x, rows, out=rows)
+        if self._loop.has_free_level:  # Adding the mean makes the operator regular.
+            self._add_constant(rows[0], self._mean(x[0]))
 
-    def _by_cell(self) -> Array:
+    def _solve_by_cell(self) -> Array:
+        """Solves a loop without diffusion, which is a small dense system in each cell."""
         members, count = self._loop.members, len(self._right)
         matrices = np.zeros((self._block.size, count, count))
         for (i, j), slope in self._slopes.items():
             matrices[:, members.index(i), members.index(j)] = -slope
-        # Where a slope is 0, as outside the habitat, a step of γ moves on from there.
-        flat = ~(abs(np.linalg.det(matrices)) > 0)
-        matrices[flat] = np.diag([1 / self._gammas[i] for i in members])
-        return self._last + np.linalg.solve(matrices, self._values[:count].T[..., None])[..., 0].T
+        matrices += self._shift * np.eye(count)
+        # Where the matrix is singular, as outside the habitat, an explicit step of γ moves on.
+        singular = ~(abs(np.linalg.det(matrices)) > 0)
+        matrices[singular] = np.diag([1 / self._gammas[i] for i in members])
+        return self.point + np.linalg.solve(matrices, self.reactions.T[..., None])[..., 0].T
 
-    def _iterate(self, t: float, u: Array) -> Array:
-        self._formulas.fields(t, u, self._values)
-        if not self._solvers:
-            return self._by_cell()
-        for solver in self._solvers:
-            solver.freeze(t, u)
-        self._right[:] = self._values[: len(self._right)]
-        self._add_slopes(self._right, -1.0, self._last)
-        self._precondition(self._right, u, density=True)
-        if self._is_direct:
-            return self._right
-        x, tolerance = self._last.copy(), max(self._case.method.tolerance, 1e-13)
-        outcome = krylov.gmres(
-            self._arnoldi, self._operator, self._right.reshape(-1), x.reshape(-1), 10 * tolerance
-        )
-        return x if outcome is krylov.Convergence.REACHED else x * math.nan
+
+class _LoopSolver:
+    """Solves one loop, by the strategy at the top of this module. All ranks call together."""
+
+    def __init__(self, landscape: Landscape, start: Array, loop: _Loop, work: Array) -> None:
+        self._linear = _Linearisation(landscape, start, loop, work)
+        self._block, self._loop, self._members = landscape.block, loop, loop.members
+
+    def _peaks(self, *stacks: Array) -> Array:
+        """Returns the largest magnitudes over all ranks, as [stack, member]. NaN gives infinity."""
+        found = np.array([arrays.peak(row) for stack in stacks for row in stack])
+        return self._block.global_max(found).reshape(len(stacks), -1)
 
     def settle(self, t: float, u: Array) -> bool:
-        members = self._loop.members
-        for _ in range(_MOST_ITERATIONS):
-            for i, row in zip(members, self._last, strict=True):
-                row[:] = u[i]
-            for i, row in zip(members, self._iterate(t, u), strict=True):
-                u[i] = row
-            self._last -= [u[i] for i in members]
-            found = [arrays.peak(row) for row in (*self._last, *(u[i] for i in members))]
-            changes, peaks = self._block.global_max(np.array(found)).reshape(2, -1)
-            if not np.isfinite(peaks).all():
-                return False
-            if self._loop.is_linear or (changes <= _SETTLED * peaks).all():
-                for solver in self._solvers:  # its error in an empty region could be amplified
-                    (i,) = solver.group
-                    arrays.flush(u[i], solver.error_share * peaks[members.index(i)])
-                return True
-        return False
+        """Replaces the guess in the loop's rows of u by a solution, and returns whether it
+        could.
+        """
+        with np.errstate(all="ignore"):
+            found = (
+                self._solve_linear(t, u) if self._loop.is_linear else self._solve_nonlinear(t, u)
+            )
+        if found is None:
+            return False
+        for solver in self._linear.solvers:  # Its error in an empty region could be amplified.
+            (i,) = solver.group
+            arrays.flush(u[i], solver.error_share * found[self._members.index(i)])
+        return True
+
+    # Each of these returns the peaks of the solution that it leaves in u, or None if it fails.
+
+    def _solve_linear(self, t: float, u: Array) -> Array | None:
+        linear = self._linear
+        linear.evaluate(t, u)
+        u[self._members] = solution = linear.solve(t, u)
+        (peaks,) = self._peaks(solution)
+        # Without diffusion, a cell whose decay is 0 has no solution unless its source is 0 too.
+        is_sure = linear.solvers or all(map(sym.is_constant, self._loop.slopes.values()))
+        is_solved = np.isfinite(peaks).all() and (is_sure or self._has_small_residual(t, u))
+        return peaks if is_solved else None
+
+    def _solve_nonlinear(self, t: float, u: Array) -> Array | None:
+        guess = u[self._members]
+        scales, dips = self._peaks(guess, np.minimum(guess, 0.0))
+        non_negative = dips <= _NEGATIVE * scales
+        for keeps_sign in [non_negative, ~np.ones_like(non_negative)][: 1 + non_negative.any()]:
+            start, step = guess, min(self._linear.time_scales.values())
+            for rounds_left in range(_ROUNDS, -1, -1):
+                u[self._members] = start
+                if (peaks := self._newton(t, u, keeps_sign, scales)) is not None:
+                    return peaks
+                if rounds_left:
+                    start, step = self._relax(t, u, start, step, keeps_sign)
+        return None
+
+    def _newton(self, t: float, u: Array, keeps_sign: np.ndarray, scales: Array) -> Array | None:
+        """Iterates from u. `keeps_sign` marks the members that must stay non-negative."""
+        linear = self._linear
+        for iteration in range(_MOST_ITERATIONS):
+            linear.evaluate(t, u)
+            new = linear.solve(t, u)
+            u[self._members] = kept = self._non_negative(new, keeps_sign)
+            peaks, asked, moved, sizes = self._peaks(
+                kept, new - linear.point, kept - linear.point, linear.term_sizes
+            )
+            if not iteration:
+                least_sizes = _VANISHED * sizes
+            small = _SETTLED * np.maximum(peaks, _VANISHED * scales)
+            if not np.isfinite(asked).all():
+                return None
+            if (moved <= small).all():
+                if (asked > np.maximum(small, _NEGATIVE * peaks) + moved).any():
+                    return None  # Only the sign holds it back.
+                if self._has_small_residual(t, u, least_sizes):
+                    return peaks
+        return None
+
+    def _non_negative(self, new: Array, keeps_sign: np.ndarray) -> Array:
+        crossed = keeps_sign[:, None] & (new < 0)
+        return np.where(crossed, _KEPT_SHARE * np.maximum(self._linear.point, 0.0), new)
+
+    def _nonlinear_remainder(self, t: float, u: Array) -> Array:
+        """Returns f(s) - f(s₀) - J·(s - s₀) for the s in u, and makes s the new point."""
+        linear = self._linear
+        predicted = linear.reactions.copy()
+        linear.add_slopes(predicted, 1.0, u[self._members] - linear.point)
+        linear.evaluate(t, u)
+        return linear.reactions - predicted
+
+    def _has_small_residual(self, t: float, u: Array, least_sizes: Array | float = 0.0) -> bool:
+        """Tests the result of a Newton step. A small step proves nothing where a slope is huge.
+
+        The step solved the linearised equation, so its residual is the nonlinear remainder.
+        """
+        linear = self._linear
+        remainder = self._nonlinear_remainder(t, u)
+        residual = remainder if linear.solvers else linear.reactions
+        residuals, sizes = self._peaks(residual, linear.term_sizes)
+        return bool((residuals <= _RESIDUAL * np.maximum(sizes, least_sizes)).all())
+
+    def _relax(
+        self, t: float, u: Array, start: Array, step: float, keeps_sign: np.ndarray
+    ) -> tuple[Array, float]:
+        """Takes a round of implicit steps along ds/dτ = L s + f. Returns the state and next step.
+
+        A step stands if the linearisation held over it: its remainder is no larger than ds/dτ.
+        """
+        linear = self._linear
+        for _ in range(_STEPS_IN_A_ROUND):
+            u[self._members] = start
+            linear.evaluate(t, u)
+            u[self._members] = new = self._non_negative(linear.solve(t, u, 1 / step), keeps_sign)
+            remainder = self._nonlinear_remainder(t, u)
+            remainders, rates = self._peaks(remainder, (new - start) / step).max(axis=1)
+            if remainders <= rates < math.inf:
+                start, step = new, step * _STEP_GROWTH
+            else:
+                step /= _STEP_CUT
+        return start, step
 
 
 class Balances:
+    """Solves for all the steady species of a case. All ranks must call together."""
+
     @staticmethod
     def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
         yield {"work": Fields(len(case.species))}
         yield from choice.needs(balances := case.balances, split)
         for loop in _loops(balances):
             count, constant = len(loop.members), all(map(sym.is_constant, loop.slopes.values()))
-            yield {"values": Fields(3 * count + len(loop.slopes))}
-            yield {"Krylov vectors": Fields(count * _RESTART, filled=0.0 if constant else 0.5)}
+            filled = 0.0 if constant and not loop.has_free_level else 0.5
+            yield {"values": Fields(4 * count + len(loop.slopes))}
+            yield {"iterates": Fields(0 if loop.is_linear else 6 * count)}
+            yield {"Krylov vectors": Fields(count * _RESTART, filled=filled)}
             yield from Formulas.needs(case, split, _expressions(balances, loop))
 
     def __init__(self, landscape: Landscape, start: Array) -> None:
-        """Also settles `start`."""
+        """Also solves for the steady species of `start`, whose values there are the first guess."""
         self._case, balances = landscape.case, landscape.case.balances
         choice.check_available(balances)
         choice.prepare(landscape.with_own_nonlocal_fields(balances))
         work, self._loops = landscape.block.allocate(Fields(len(start))), []
         for loop in _loops(balances):
             self._loops.append(
-                _Newton(landscape.with_own_nonlocal_fields(balances), start, loop, work)
+                _LoopSolver(landscape.with_own_nonlocal_fields(balances), start, loop, work)
             )
             if not self._loops[-1].settle(0.0, start):
                 raise self.failure(0.0, loop.members)
@@ -200,11 +395,15 @@ class Balances:
         names = ", ".join(self._case.names[i] for i in members or self._case.steady)
         return RunError(
             f"No balance was found for the steady species {names} at t = {t:.6g}. There may be "
-            "none: check that it decays. If there is one, give a guess as its `initial`."
+            "none: check that it decays, or else that its source has mean 0 on each island. If "
+            "there is one, give a guess as its `initial`."
         )
 
     def settle(self, t: float, u: Array, guess: Array) -> None:
-        """Where there is no balance it leaves NaN, so that a step is retaken or reported."""
+        """Solves for the steady species of u, starting from their values in `guess`.
+
+        If there is no solution it leaves NaN, so that the step is retaken or reported.
+        """
         for i in self._case.steady if guess is not u else ():
             u[i] = guess[i]
         if not all(loop.settle(t, u) for loop in self._loops):
