@@ -1,8 +1,9 @@
-"""The earlier states of the species that are read with a delay.
+"""This module keeps the earlier states of the species that are read with a delay.
 
-A state is kept after each step. Between them it is the polynomial through the nearest six, within a
-stretch where the solution is smooth. Each jump or kink comes back a delay later, one derivative
-smoother, so those times end stretches too, and steps land on them.
+A state is kept after each step. Between those times, the past is the polynomial through the nearest
+six states, within a stretch where the solution is smooth. Each jump or kink comes back a delay
+later, one derivative smoother. These propagated discontinuities end stretches too, and steps land
+on them.
 """
 
 import bisect
@@ -17,24 +18,36 @@ from parsim.parallel.block import Block
 from parsim.parallel.needs import Fields, Needs
 from parsim.schedule import SAME_TIME, reached
 
-# The order of the derivative that jumps. Past the last, no scheme or polynomial here notices.
+# A discontinuity's order is that of the derivative that jumps. No scheme or polynomial here notices
+# one beyond _SMOOTH.
 JUMP, KINK, _SMOOTH = 0, 1, 5
-_POINTS = 6
-_FEWEST_STEPS, _USUAL_STEPS = 4, 40  # in a stretch; and in a delay, for the estimate of memory
+_POINTS = 6  # Interpolation of degree 5 is at least as accurate as any scheme's step.
+_FEWEST_STEPS = 4  # A stretch takes at least this many steps, to give its polynomial five points.
+_USUAL_STEPS = 40  # The estimate of memory assumes this many automatic steps in a delay.
+# Of two states that are closer than this share of the next gap, one would only amplify errors.
+_CROWDED_SHARE = 0.1
+# States are kept for this multiple of the longest delay, so that rounding cannot reach past them.
+_KEPT_DELAYS = 1.001
+# A time that is moved by this share of itself is clearly to one side of a jump.
+_NUDGE = 100 * SAME_TIME
 
 
 @compiled
 def _keep_sign(out: Array, before: Array, after: Array) -> None:
-    """Ahead of a front, a polynomial dips below zero between states that do not."""
+    """Sets `out` to 0 where it is negative although the states before and after it are not.
+
+    A polynomial dips like that ahead of a front.
+    """
     for k in range(out.size):
         out[k] = 0.0 if (out[k] < 0) & (before[k] >= 0) & (after[k] >= 0) else out[k]
 
 
 class History:
-    """`_states[k]` holds the delayed species at `_times[k]`, in the stretch `_stretches[k]`.
+    """Stores and interpolates the past of a rank's block.
 
-    Two stretches each have a state at the time where they meet. `near` is a time within the smooth
-    stretch that the caller works in, and settles which side of a jump a reading takes.
+    `_states[k]` holds the delayed species at `_times[k]`, in the stretch numbered `_stretches[k]`.
+    Two stretches each have a state at the time where they meet. The caller sets `reference_time` to
+    a time inside its step, which decides which side of a jump a reading takes.
     """
 
     @staticmethod
@@ -52,14 +65,13 @@ class History:
         self._stretches: list[int] = []
         self._states: list[Array] = []
         self._spare: list[Array] = []
-        self._echoes: dict[
-            float, int
-        ] = {}  # the coming times that end stretches, with their orders
-        self.near = 0.0
+        # These are the times of the discontinuities to come, with their orders.
+        self._discontinuities: dict[float, int] = {}
+        self.reference_time = 0.0
         self.begin(start)
 
     def begin(self, start: Array) -> None:
-        """Before 0, all was as it is in `start`."""
+        """Starts again at t = 0, with a past that was always `start`."""
         while self._times:
             self._drop(0)
         self._append(0.0, start, 0)
@@ -82,44 +94,56 @@ class History:
         self._spare.append(self._states.pop(k))
 
     def record(self, t: float, u: Array) -> None:
-        """After a step."""
+        """Keeps the state after a step, and drops the states that no delay can reach any more."""
         times, stretches = self._times, self._stretches
-        # Of two states much closer than their neighbours, one would only amplify errors.
         if len(times) > 1 and stretches[-2] == stretches[-1]:
             shorter, longer = sorted((times[-1] - times[-2], t - times[-1]))
-            if shorter < 0.1 * longer:
+            if shorter < _CROWDED_SHARE * longer:
                 self._drop(-1)
-        while len(times) > _POINTS and times[_POINTS // 2] < t - self._delays[-1] * 1.001:
+        while len(times) > _POINTS and times[_POINTS // 2] < t - self._delays[-1] * _KEPT_DELAYS:
             self._drop(0)
         self._append(t, u, stretches[-1])
 
     def due_order(self, t: float) -> int | None:
-        """The order of the echo at t, if there is one. It is then forgotten."""
-        due = [time for time in self._echoes if reached(t, time)]
-        return min(map(self._echoes.pop, due), default=None)
+        """Returns the order of the discontinuity that is due at t, if any, and then forgets it."""
+        due = [time for time in self._discontinuities if reached(t, time)]
+        return min(map(self._discontinuities.pop, due), default=None)
 
     def cut(self, t: float, u: Array, order: int) -> None:
         """Begins a stretch with u, at a time where a derivative of this order jumps."""
         self._append(t, u, self._stretches[-1] + 1)
         for delay in self._delays if order < _SMOOTH else ():
-            self._echoes[t + delay] = min(order + 1, self._echoes.get(t + delay, _SMOOTH))
+            self._discontinuities[t + delay] = min(
+                order + 1, self._discontinuities.get(t + delay, _SMOOTH)
+            )
 
     @property
-    def next_echo(self) -> float:
-        return min(self._echoes, default=math.inf)
+    def next_discontinuity(self) -> float:
+        return min(self._discontinuities, default=math.inf)
+
+    @property
+    def lookahead(self) -> float:
+        """How far beyond the present time the end of a stretch can affect `longest_step`."""
+        return _FEWEST_STEPS * self._delays[0]
 
     def longest_step(self, end: float) -> float:
-        """In the present stretch, if that lasts until `end`."""
+        """Returns the longest step in the present stretch, if that lasts until `end`.
+
+        A step may not exceed the shortest delay, or it would read a past that is not yet known.
+        """
         began = self._times[bisect.bisect_left(self._stretches, self._stretches[-1])]
         return min(self._delays[0], (end - began) / _FEWEST_STEPS)
 
     def stand_at(self, t: float, after_events: bool) -> None:
-        self.near = t * (1 + (100 if after_events else -100) * SAME_TIME)
+        """Makes readings at time t take the side before or after any jump at t - delay."""
+        self.reference_time = t * (1 + (_NUDGE if after_events else -_NUDGE))
 
     def read(self, i: int, t: float, delay: float, out: Array) -> None:
-        """Species i at t - delay."""
+        """Writes species i at the time t - delay to `out`."""
         t, row = t - delay, self._species.index(i)
-        stretch = self._stretches[max(bisect.bisect_right(self._times, self.near - delay) - 1, 0)]
+        stretch = self._stretches[
+            max(bisect.bisect_right(self._times, self.reference_time - delay) - 1, 0)
+        ]
         first, last = (
             f(self._stretches, stretch) for f in (bisect.bisect_left, bisect.bisect_right)
         )
@@ -131,17 +155,19 @@ class History:
             self._states[min(max(k, first), last - 1)][row] for k in (above - 1, above)
         )
         terms = [(weight, each[row]) for weight, each in zip(weights, fields, strict=True)]
-        terms += [(0.0, before)] * (_POINTS - len(terms))  # so that one kernel serves
+        terms += [(0.0, before)] * (_POINTS - len(terms))  # The padding lets one kernel serve.
         arrays.combine_changes(out, before, 1.0, terms)
-        if first < above < last:  # a stage may lie beyond the stretch, which goes on smoothly
+        if first < above < last:  # Beyond the stretch, the polynomial goes on as it is.
             _keep_sign(out, before, after)
 
     def controller(self) -> dict[str, Any]:
-        echoes = [list(each) for each in self._echoes.items()]
+        echoes = [list(each) for each in self._discontinuities.items()]
         return {"times": self._times[:], "stretches": self._stretches[:], "echoes": echoes}
 
     def arrays(self, saved: dict[str, Any]) -> dict[str, tuple[Array, Region]]:
-        """As many states as a checkpoint with this controller holds, to write or to fill."""
+        """Returns as many states as a checkpoint with this controller holds, to write or to
+        fill.
+        """
         while len(self._states) < len(saved["times"]):
             self._states.append(self._new_state())
         return {
@@ -152,5 +178,5 @@ class History:
 
     def restore(self, saved: dict[str, Any]) -> None:
         self._times, self._stretches = saved["times"], saved["stretches"]
-        self._echoes = dict(saved["echoes"])
+        self._discontinuities = dict(saved["echoes"])
         del self._states[len(self._times) :]

@@ -1,4 +1,4 @@
-"""The right side of the whole equation, discretised in space."""
+"""This module computes the right side of the whole equation, discretised in space."""
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,11 +23,23 @@ from parsim.parallel.needs import Fields, Needs
 
 
 class StepTerms(NamedTuple):
-    """What a time step adds to the equation, by species. Without them it is the equation itself."""
+    """What a time step changes in the equation. The defaults leave the equation as it is.
 
-    limiter_steps: Mapping[int, float] = {}  # fluxes may not empty a cell within this time
-    forcing: Mapping[int, Array] = {}  # noise, held constant over the step
-    settling: float = 0.0  # the time in which a density is brought onto a threshold that holds it
+    Attributes:
+        limiter_steps: By species, a time within which advection may not empty a cell.
+        forcing: By species, the noise, which is held constant over the step.
+        settling: The time in which a density is brought onto a threshold that holds it.
+        series_time: Series and changing maps continue their linear pieces from this time, so that a
+            stage at the end of a step does not see the next piece. By default it is t.
+        history_time: Delays read the smooth stretch of the past that they read at this time. By
+            default it is t.
+    """
+
+    limiter_steps: Mapping[int, float] = {}
+    forcing: Mapping[int, Array] = {}
+    settling: float = 0.0
+    series_time: float | None = None
+    history_time: float | None = None
 
 
 _NO_STEP = StepTerms()
@@ -38,15 +50,16 @@ def _movement_needs(case: Case) -> Needs:
 
 
 class Equation:
-    """u' = L u + N(u, t): diffusion, and N = reaction - ∇·(u v).
+    """Computes u' = L u + N(u, t), where L is diffusion and N = reaction - ∇·(u v).
 
-    States and rates are indexed [species, cell]. A rate is a pure function of its arguments: it
-    writes to `out` alone, and earlier calls leave no trace in it. All ranks must call together.
+    States and rates are indexed [species, cell]. A rate depends on its arguments alone, and on the
+    history if there are delays. It writes only to `out`, and earlier calls leave no trace in it.
+    All ranks must call together.
     """
 
     @staticmethod
     def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
-        """For `explicit_rate`."""
+        """Yields the arrays that `explicit_rate` needs."""
         yield from NonlocalFields.needs(case, split, case.expressions)
         if any(species.velocity for species in case.species):
             yield from Transport.needs(case, split)
@@ -55,7 +68,7 @@ class Equation:
 
     @staticmethod
     def is_stencil(case: Case) -> bool:
-        """True if the equation is local reactions and a diffusivity that never changes."""
+        """Returns whether the equation is only local reactions and diffusion that never changes."""
         blends = case.time.dt is None and thresholds(case.reactions)
         local = not (sym.nonlocal_terms(case.expressions) or case.steady)
         carried = any(species.velocity for species in case.species)
@@ -63,7 +76,7 @@ class Equation:
 
     @staticmethod
     def rate_needs(case: Case) -> Iterator[Needs]:
-        """What `rate` adds to `needs`."""
+        """Yields the arrays that `rate` needs beyond those of `needs`."""
         yield from Diffusion.needs(case, case.diffusing)
         yield Stencil.needs(case, 1)
 
@@ -80,16 +93,16 @@ class Equation:
         return Pointwise(self.reactions, self.landscape.inputs)
 
     def masked(self, rates: Sequence[Expr]) -> list[Expr]:
-        """The rates where densities can change, and 0 elsewhere."""
+        """Returns expressions that are the rates where densities can change, and 0 elsewhere."""
         return [self.landscape.where_live(sym.without_old(rate)) for rate in rates]
 
     @functools.cached_property
     def diffusion(self) -> Diffusion:
-        """The spectral Laplacian has no stencil, so there it holds no species."""
+        """The coefficients of the stencil. It holds no species if the Laplacian is spectral."""
         return Diffusion(self.landscape, () if self.case.method.spectral else self.case.diffusing)
 
     def stencil(self, slots: int = 1) -> Stencil:
-        """For the reactions and L. That is the whole equation if `is_stencil` says so."""
+        """Makes a kernel for the reactions and L, which is the whole equation if `is_stencil`."""
         return Stencil(self.diffusion, self.case.reactions, slots)
 
     @functools.cached_property
@@ -112,7 +125,9 @@ class Equation:
 
     @functools.cached_property
     def _blended(self) -> tuple[Pointwise, Array, Array]:
-        """The kernel of the blended reactions, the movement that it reads, and its step."""
+        """The kernel for `thresholds.blended`, the array of movement that it reads, and its
+        step.
+        """
         movement = self.landscape.block.allocate(_movement_needs(self.case)["movement"])
         self.landscape.inputs.fields.update({MOVEMENT(i): f for i, f in enumerate(movement)})
         inputs, scalars = self.landscape.inputs, self.landscape.scalars(1)
@@ -120,29 +135,31 @@ class Equation:
         return Pointwise(self.masked(rates), inputs), movement, scalars
 
     def rate(self, t: float, u: Array, out: Array, step: StepTerms = _NO_STEP) -> Courant:
-        """out = L u + N(u, t). Gives the speed of the fastest current."""
+        """Sets out = L u + N(u, t), and returns the speed of the fastest current."""
+        self._set_time(t, step)
         if self.has_thresholds and step.settling:
             self._react(t, u, out, step, None)
             movement = self._blended[1]
-            if self._transport:  # which is to be added with the limiter on
+            if self._transport:  # Advection is left out here, and added below with its limiter.
                 self._diffuse(self._diffusion_alone, t, u, movement)
             out += movement
         else:
             self.nonlocal_fields.update(t, u)
             self._diffuse(self._reaction_and_diffusion, t, u, out)
-        # Last, so that the limiter allows for the rest.
-        return self._force_and_carry(t, u, out, step)
+        # Advection comes last, so that its limiter can allow for the other terms.
+        return self._add_noise_and_advection(t, u, out, step)
 
     def use_linear_weights(self) -> None:
-        """For transport from now on, so that the rate has a derivative at any state."""
+        """Turns off WENO's nonlinear weights, so that the rate has a derivative at any state."""
         if self._transport:
             self._transport.use_linear_weights(self.landscape)
 
     def nearby_rate(self, t: float, u: Array, out: Array) -> None:
-        """`rate`, with the far terms and the splitting speeds as they last were.
+        """Computes `rate`, but keeps the long-range terms and the splitting speeds as they were.
 
-        So each cell depends on a stencil alone. This is for differences about a state.
+        Each cell then depends only on its stencil, as a sparse Jacobian by differences needs.
         """
+        self._set_time(t, _NO_STEP)
         self.nonlocal_fields.update(t, u, near_only=True)
         self._diffuse(self._reaction_and_diffusion, t, u, out)
         if self._transport:
@@ -156,9 +173,15 @@ class Equation:
         step: StepTerms = _NO_STEP,
         reaction: Pointwise | None = None,
     ) -> Courant:
-        """out = N(u, t), with `reaction` in place of the case's own if it is given."""
+        """Sets out = N(u, t), with `reaction` in place of the case's own if it is given."""
+        self._set_time(t, step)
         self._react(t, u, out, step, reaction)
-        return self._force_and_carry(t, u, out, step)
+        return self._add_noise_and_advection(t, u, out, step)
+
+    def _set_time(self, t: float, step: StepTerms) -> None:
+        self.landscape.set_time(t if step.series_time is None else step.series_time)
+        if history := self.landscape.history:
+            history.reference_time = t if step.history_time is None else step.history_time
 
     def _react(
         self, t: float, u: Array, out: Array, step: StepTerms, reaction: Pointwise | None
@@ -168,11 +191,11 @@ class Equation:
             reaction, movement, scalars = self._blended
             scalars[0] = step.settling
             self._diffuse(self._diffusion_alone, t, u, movement)
-            self._force_and_carry(t, u, movement, _NO_STEP)
+            self._add_noise_and_advection(t, u, movement, _NO_STEP)
         (reaction or self._reaction)(u, t, out)
 
-    def _force_and_carry(self, t: float, u: Array, rate: Array, step: StepTerms) -> Courant:
-        """rate += noise - ∇·(u v). The nonlocal terms must be current."""
+    def _add_noise_and_advection(self, t: float, u: Array, rate: Array, step: StepTerms) -> Courant:
+        """Adds noise - ∇·(u v) to `rate`. The nonlocal terms must be up to date."""
         for i, forcing in step.forcing.items():
             arrays.combine(rate[i], [(1.0, forcing)], keep=1.0)
         if self._transport is None:

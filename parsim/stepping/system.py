@@ -1,4 +1,4 @@
-"""The equation and its solvers, as the stages of one step see them."""
+"""This module presents the equation and its solvers to the stages of one step."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -19,7 +19,8 @@ from parsim.solvers import choice
 from parsim.stepping.balances import Balances
 from parsim.stepping.timeline import Timeline
 
-# A field that dips below this share of its peak is signed by nature, and is not limited.
+# A field that goes further below 0 than this share of its peak is not a density, so advection does
+# not keep it positive.
 SIGNED = 1e-4
 
 
@@ -31,11 +32,17 @@ class Stiffness(NamedTuple):
 
 
 class System:
-    """u' = L u + N(u, t). `solvers` hold L by group of species.
+    """Computes the rates of u' = L u + N(u, t) within a step, and holds the solvers for L.
 
-    Call `begin_step`, then the rates at each stage. A stage belongs to its stepper, and these rates
-    clear the solvers' rounding error from it, and settle its steady species. `courant` and
-    `met_stiffness`, that of L, are the largest that the step has met.
+    Call `begin_step`, and then a rate at each stage. Unlike those of `Equation`, these rates change
+    the stage that they are given: they clear the solvers' rounding error from it, and solve for its
+    steady species.
+
+    Attributes:
+        solvers: One for each group of species that diffuse together.
+        error_shares: By species, its solver's error as a share of the species' peak.
+        courant: The fastest current that the step has met.
+        met_stiffness: The largest magnitude of L's eigenvalues that the step has met.
     """
 
     @staticmethod
@@ -53,16 +60,18 @@ class System:
             self.balances = Balances(landscape, start)
         self.equation: Equation = like.equation if like else Equation(landscape, start)
         self.solvers = choice.make_solvers(landscape, start)
-        self.expected = Stiffness(0.0, 0.0)  # for the next step, as step control last found it
+        self.expected = Stiffness(0.0, 0.0)  # Step control sets this for the next step.
         self._unit_stiffness = laplacian.spectral_radius(self.case)
         self._noise = Noise(self.equation) if self.case.noisy else None
-        self.error_shares = [0.0] * len(start)  # by species, as its solver states it
+        self.error_shares = [0.0] * len(start)
         for solver in self.solvers:
             for i in solver.group:
                 self.error_shares[i] = solver.error_share
         # A solver's error in an empty region matters only if a reaction can amplify it.
         reacting = sym.indices(self.case.amplifying_terms, sym.Density)
-        self._floor_shares = [share * (i in reacting) for i, share in enumerate(self.error_shares)]
+        self._floor_shares = [
+            share if i in reacting else 0.0 for i, share in enumerate(self.error_shares)
+        ]
         self.courant, self.met_stiffness = AT_REST, 0.0
         self._forcing: dict[int, Array] = {}
         self._is_adaptive = self.case.time.dt is None
@@ -72,25 +81,25 @@ class System:
 
     @property
     def has_jumps(self) -> bool:
-        """True if a cell's rate can jump within a step."""
+        """Whether a cell's rate can jump within a step."""
         carried = any(species.velocity for species in self.case.species)
         return carried or self.equation.has_thresholds or self.timeline.has_moving_switches
 
     def floors(self, ranges: Sequence[Extremes]) -> list[float]:
-        """By species, the magnitude below which a value is only a solver's error."""
+        """Returns for each species the magnitude below which a value is only a solver's error."""
         return [share * each.peak for share, each in zip(self._floor_shares, ranges, strict=True)]
 
     def draw_noise(self, t: float, u: Array, dt: float, number: int, share: float = 1.0) -> None:
         """Sets the forcing for the steps that follow, as `Noise.draw` gives it."""
         if self._noise:
-            self._stand_in(t, dt)
+            self._choose_side(t, dt)
             self._forcing = self._noise.draw(t, u, dt, number, share)
 
-    def _stand_in(self, t: float, h: float) -> None:
-        """Has the series and the history take the side of any jump that this step is on."""
+    def _choose_side(self, t: float, h: float) -> None:
+        """Makes the series and the history take the side of any jump that this step is on."""
         self.landscape.set_time(t)
         if self.landscape.history:
-            self.landscape.history.near = t + h / 2
+            self.landscape.history.reference_time = t + h / 2
 
     def settle(self, t: float, u: Array, guess: Array) -> None:
         """Solves for the steady species of u."""
@@ -98,10 +107,10 @@ class System:
             self.balances.settle(t, u, guess)
 
     def begin_step(self, t: float, u: Array, h: float, ranges: list[Extremes]) -> None:
-        """`ranges` are those of u."""
+        """Prepares for a step of h from the state u at time t. `ranges` are those of u."""
         self._start, self.courant, self.met_stiffness = u, AT_REST, 0.0
         self.window = self.timeline.window(t, h)
-        self._stand_in(t, h)
+        self._choose_side(t, h)
         if self.balances and self.timeline.has_switches:
             self.balances.settle(self.within_step(t), u, u)
         floors = enumerate(self.floors(ranges))
@@ -110,10 +119,16 @@ class System:
         if self.case.method.positivity:
             span = h * self.case.scheme.euler_share
             limited = {i: span for i, (low, high) in enumerate(ranges) if -low <= SIGNED * high}
-        self._terms = StepTerms(limited, self._forcing, h if self._is_adaptive else 0.0)
+        self._terms = StepTerms(
+            limited,
+            self._forcing,
+            settling=h if self._is_adaptive else 0.0,
+            series_time=t,
+            history_time=t + h / 2,
+        )
 
     def within_step(self, t: float) -> float:
-        """A stage's time, kept on the step's side of any switch."""
+        """Returns a stage's time, moved if need be to the step's side of any switch."""
         return min(max(t, self.window[0]), self.window[1])
 
     def freeze(self, t: float, stage: Array) -> None:
@@ -129,15 +144,16 @@ class System:
         self.met_stiffness = max(self.met_stiffness, self.equation.diffusion.stiffness)
 
     def diffusion_stiffness(self, t: float, u: Array) -> float:
-        """Of the stencil at this state."""
+        """Returns a bound on the magnitude of the stencil's eigenvalues at this state."""
         if self.equation.diffusion.changes:
             self.equation.nonlocal_fields.update(self.within_step(t), u)
         self.note_diffusion(t, u)
         return self.equation.diffusion.stiffness
 
     def _prepare(self, t: float, stage: Array) -> None:
-        if self.case.scheme.multistep:  # its steps are not cut at the rows of a series
+        if self.case.scheme.multistep:  # Its steps are not cut at the rows of a series.
             self.landscape.set_time(t)
+            self._terms = self._terms._replace(series_time=t)
         if stage is not self._start:
             # In an empty region, a ratio of two rounding errors could be of any size.
             for i, floor in self._floors:
@@ -145,7 +161,7 @@ class System:
             self.settle(self.within_step(t), stage, self._start)
 
     def rate(self, t: float, stage: Array, out: Array) -> None:
-        """out = L u + N(u, t)."""
+        """Sets out = L u + N(u, t), at u = `stage`."""
         self._prepare(t, stage)
         courant = self.equation.rate(self.within_step(t), stage, out, self._terms)
         self.courant = max(self.courant, courant)
@@ -154,7 +170,7 @@ class System:
     def explicit_rate(
         self, t: float, stage: Array, out: Array, reaction: Pointwise | None = None
     ) -> None:
-        """out = N(u, t), with `reaction` in place of the case's own if it is given."""
+        """Sets out = N(u, t), with `reaction` in place of the case's own if it is given."""
         self._prepare(t, stage)
         courant = self.equation.explicit_rate(
             self.within_step(t), stage, out, self._terms, reaction

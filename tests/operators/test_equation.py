@@ -1,4 +1,5 @@
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -42,6 +43,26 @@ def test_the_rate_is_the_whole_equation_and_remembers_nothing():
     before, _, after = rate_of(table, [first, other, first])
     np.testing.assert_allclose(before, expected, atol=1e-11)
     assert np.array_equal(before, after)
+
+
+def test_the_rate_reads_series_and_changing_maps_at_its_own_time():
+    Path("rain.csv").write_text("t,rain\n0,1\n1,3\n2,0\n3,7\n")
+    slices = [f"food{k}.npy" for k in range(4)]
+    for name, food in zip(slices, [2.0, 5.0, 1.0, 4.0], strict=True):
+        np.save(name, [food, 2 * food])
+    tables = {
+        "series": {"rain": "rain.csv"},
+        "maps": {"food": {"file": slices, "times": [0, 1, 2, 3]}},
+    }
+    case = model({"u": {"reaction": "rain*u + food", "initial": 1}}, (2,), 2, 3, **tables)
+    with ExitStack() as cleanup:
+        equation = set_up(parsim.load(case), ranks.world(), cleanup).integrator.system.equation
+        for t in (2.5, 0.25, 1.5, 2.0, 0.0):
+            rain, food = (np.interp(t, range(4), each) for each in ([1, 3, 0, 7], [2, 5, 1, 4]))
+            for rate in (equation.rate, equation.explicit_rate, equation.nearby_rate):
+                equation.rate(3 - t, np.ones((1, 2)), out := np.empty((1, 2)))
+                rate(t, np.ones((1, 2)), out)
+                np.testing.assert_allclose(out[0], [rain + food, rain + 2 * food])
 
 
 @pytest.mark.parametrize(("order", "error"), [(2, 0.05), (4, 2e-3), ("spectral", 1e-12)])
