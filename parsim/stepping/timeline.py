@@ -1,7 +1,9 @@
-"""The times that steps must land on: the rows of series, and the jumps of `case/markers.py`.
+"""This module finds the times that steps must land on, so that no change in the forcing is missed.
 
-Those jumps are found by bisection with interval bounds, which cannot miss a pulse however short.
-Times are whole numbers of ticks, so a stop is the same wherever the search began.
+They are the rows of time series, and the jumps of the step functions from `expressions/markers.py`.
+Those jumps are found by bisection with interval bounds, which cannot miss a pulse however short it
+is. Each is located to the last bit. So a stop does not depend on where the search began or on
+time.end, and a run that is resumed or extended takes the same steps as an unbroken one.
 """
 
 import bisect
@@ -18,19 +20,39 @@ from parsim.expressions.evaluate import evaluate
 from parsim.expressions.intervals import enclose
 from parsim.fields import random
 from parsim.fields.landscape import Landscape
-from parsim.kernels.pointwise import Indices, Pointwise
+from parsim.kernels.pointwise import Pointwise
+from parsim.model.case import Case
+from parsim.model.roles import Role
 from parsim.regions import slabs
 from parsim.schedule import SAME_TIME
 
-_TICKS = 1 << 60
-_MOST_JUMPS = 2048  # of a marker in one window of the search, beside those of further places
-# A marker that differs by place is followed in every distinct place up to this many, else in a few.
+# A jump before this time is taken to be at 0, as that of `t > 0` is.
+_EARLIEST = 2.0**-80
+# The search goes this far past the end of the run, since a stage may.
+_OVERSHOOT = 1.1
+# A window of the search is halved if a marker has more jumps in it than this, plus
+# _JUMPS_PER_PLACE for each of its places. That bounds the memory of the search.
+_MOST_JUMPS, _JUMPS_PER_PLACE = 2048, 4
+# Bounds count as loose once this many intervals are left for each jump that a window may hold.
+_LOOSE_INTERVALS = 4
+# While there are few intervals, NumPy's overhead dominates, so each is cut into many pieces.
+_MANY_PIECES, _FEW_PIECES = 64, 4
+# A marker that differs by place is followed in every distinct place up to the first number, and
+# otherwise in a sample. For the crests of a travelling wave, a few places give enough stops.
 _MOST_PLACES, _SAMPLED_PLACES, _PLACES_OF_A_WAVE = 2048, 32, 4
+# `narrow_forcing` looks at this many stops. A bump is narrower than the step if the second
+# difference across it exceeds this many times the range of the forcing; a lone spike gives 2.
+_STOPS_CHECKED, _SHARP_BUMP = 200, 1.5
+# Tracked numbers and what events assign are read at instants, so their changes need no stop.
+_EQUATIONS = Role.STEPPED | Role.BALANCE
+_CONTINUOUSLY_READ = Role.RUN & ~(Role.TRACKED | Role.EVENT_CHANGE)
 
 
 class _Followed(NamedTuple):
+    """A marker, with the values in each place of those of its parts that depend on the place."""
+
     steps: Expr
-    places: dict[Expr, Array]  # the values of its parts that depend on the place, by [place]
+    places: dict[Expr, Array]
 
     @property
     def size(self) -> int:
@@ -38,7 +60,11 @@ class _Followed(NamedTuple):
 
 
 def _distinct_places(landscape: Landscape, parts: list[Expr]) -> Array:
-    """Rows of the parts' values. Those with the least hashes are kept, whatever the ranks."""
+    """Returns the distinct combinations of the parts' values in the habitat, as [place, part].
+
+    If there are too many, those with the least hashes are kept, so the choice does not depend on
+    the number of ranks.
+    """
 
     def least(rows: Array) -> Array:
         keys = random.key_words([0], list(np.ascontiguousarray(rows.T + 0.0).view(np.int64)))
@@ -53,57 +79,81 @@ def _distinct_places(landscape: Landscape, parts: list[Expr]) -> Array:
     return least(np.vstack(block.comm.allgather(kept)))
 
 
+def _last_valid_time(case: Case, terms: tuple[Expr, ...]) -> float:
+    """Returns the end of the run if a root or logarithm of the time may have no value after it.
+
+    Otherwise it returns infinity.
+    """
+    end = case.time.end
+    known = {key: (value, value) for key, value in case.parameter_values.items()}
+    known[sym.TIME] = end, _OVERSHOOT * end
+    for node in (node for term in terms for node in term.atoms(Pow, log)):
+        base = node.args[0]
+        is_partial = base.has(sym.TIME) and not node.args[-1].is_Integer
+        if is_partial and not (sym.is_uniform(base) and np.all(enclose(base, known)[0] > 0)):
+            return end
+    return math.inf
+
+
 class Timeline:
-    """With `switches_only`, smooth bumps are left out, as fixed steps must."""
+    """Finds the stops, which are the times that steps must land on, as a run comes to them.
+
+    With `switches_only`, smooth bumps are left out, as they must be for fixed steps.
+
+    Attributes:
+        has_switches: Whether some stops are jumps or kinks in the forcing.
+        has_moving_switches: Whether some cells switch at times that are not stops.
+    """
 
     def __init__(self, landscape: Landscape, switches_only: bool) -> None:
         self._case = case = landscape.case
-        # The search goes past the end, since a stage may.
-        self._tick = 2.0 ** math.ceil(math.log2(1.1 * case.time.end or 1.0)) / _TICKS
-        self._followed = []
-        conditions = [event.when for event in case.events if event.when is not None]
-        terms = (*case.with_balances_as_rates.expressions, *conditions)
-        found = markers.markers(terms)
+        terms = case.expressions_of(_CONTINUOUSLY_READ)
+        # A multistep scheme with a fixed step needs its steps whole.
         uncut = switches_only and case.scheme.multistep
         self._series = [] if uncut else list(piecewise.used_in(terms).values())
         self.has_switches = bool(self._series)
-        switches = (switch for term in terms for switch in term.atoms(sym.Stepwise))
+        equations = case.expressions_of(_EQUATIONS)
+        switches = (switch for term in equations for switch in term.atoms(sym.Stepwise))
         self.has_moving_switches = any(switch.has(sym.Changing) for switch in switches)
-        self._next_knot = (math.inf, math.inf)  # from which time on, and the knot
-        # A history needs whole steps, and a test of t == 5 needs the time of the step itself.
-        instants = any(isinstance(marker.steps, sym.Equal) for marker in found)
-        if switches_only and (case.scheme.multistep or instants):
-            found = []
-        for steps, is_switch in found:
-            if switches_only and not is_switch:
-                continue
-            places = {}
-            if parts := markers.place_parts(steps):
-                rows = _distinct_places(landscape, parts)
-                if not is_switch and isinstance(steps, sym.Floor):
-                    rows = rows[:_PLACES_OF_A_WAVE]
-                elif len(rows) > _MOST_PLACES:
-                    rows = rows[:_SAMPLED_PLACES]
-                    self.has_moving_switches |= is_switch
-                places = dict(zip(parts, rows.T, strict=True))
-            self.has_switches |= is_switch
-            self._followed.append(_Followed(steps, places))
-        # A root or a logarithm of the time may have no value after the end.
-        partial = (node for term in terms for node in term.atoms(Pow, log))
-        ends = any(n.args[0].has(sym.TIME) and not n.args[-1].is_Integer for n in partial)
-        self._horizon = case.time.end if ends else math.inf
-        self._crowded: set[tuple[int, int]] = set()
-        self._window = (0, 0)
+        # A rate that tests t == 5 needs the time of the fixed step itself, without a margin.
+        instants = any(isinstance(m.steps, sym.Equal) for m in markers.markers(equations))
+        self._followed: list[_Followed] = []
+        if not (uncut or (switches_only and instants)):
+            for marker in markers.markers(terms):
+                if marker.is_switch or not switches_only:
+                    self._follow(marker, landscape)
+        self._horizon = _last_valid_time(case, terms)
+        lookahead = landscape.history.lookahead if landscape.history else 0.0
+        self._span = 2.0 ** math.ceil(math.log2(_OVERSHOOT * case.time.end + lookahead or 1.0))
+        self._next_knot = (math.inf, math.inf)  # From the first time on, the second is next.
+        self._crowded: set[tuple[float, float]] = set()
+        self._window = (0.0, 0.0)
         self._stops: list[float] = []
 
+    def _follow(self, marker: markers.Marker, landscape: Landscape) -> None:
+        places = {}
+        if parts := markers.place_parts(marker.steps):
+            rows = _distinct_places(landscape, parts)
+            if not marker.is_switch and isinstance(marker.steps, sym.Floor):
+                rows = rows[:_PLACES_OF_A_WAVE]
+            elif len(rows) > _MOST_PLACES:
+                rows = rows[:_SAMPLED_PLACES]
+                self.has_moving_switches |= marker.is_switch
+            places = dict(zip(parts, rows.T, strict=True))
+        self.has_switches |= marker.is_switch
+        self._followed.append(_Followed(marker.steps, places))
+
     def margin(self, t: float) -> float:
-        """A switch near t is within this of the stop that stands for it."""
-        return 2 * SAME_TIME * t + 4 * self._tick
+        """Returns how far a switch near t can be from the stop that stands for it."""
+        return 2 * (SAME_TIME * t + _EARLIEST)
 
     def window(self, t: float, h: float) -> tuple[float, float]:
-        """The times that a step's stages may take: up to the next stop, and a hair off a switch."""
+        """Returns the earliest and the latest time that the stages of a step may take.
+
+        They stay before the next stop, and a margin away from any switch.
+        """
         if not self._followed and self._horizon == math.inf:
-            return -math.inf, math.inf  # a step keeps each series' piece, which goes on smoothly
+            return -math.inf, math.inf  # A step keeps each series' piece, which goes on smoothly.
         latest = max(min(self.after(t), self._horizon), t + h)
         if not self.has_switches:
             return -math.inf, latest
@@ -111,7 +161,7 @@ class Timeline:
         return t + margin, latest - margin
 
     def after(self, t: float) -> float:
-        """The first stop that is clearly later than t; infinity if there is none."""
+        """Returns the first stop that is clearly later than t, or infinity if there is none."""
         if self._series and not self._next_knot[0] <= t * (1 + SAME_TIME) < self._next_knot[1]:
             self._next_knot = t, min(table.piece(t)[-1] for table in self._series)
         return min(self._next_knot[1], self._next_marker(t))
@@ -119,9 +169,8 @@ class Timeline:
     def _next_marker(self, t: float) -> float:
         if not self._followed:
             return math.inf
-        later = t * (1 + SAME_TIME) + 2 * self._tick
-        position = int(later / self._tick)
-        while position < _TICKS:
+        position = later = t * (1 + SAME_TIME) + _EARLIEST
+        while position < self._span:
             if not self._window[0] <= position < self._window[1]:
                 self._search_around(position)
             if (index := bisect.bisect_right(self._stops, later)) < len(self._stops):
@@ -129,9 +178,9 @@ class Timeline:
             position = self._window[1]
         return math.inf
 
-    def _search_around(self, position: int) -> None:
-        """Fills `_stops` for the largest window, by halving, that has few enough of them."""
-        width = _TICKS
+    def _search_around(self, position: float) -> None:
+        """Fills `_stops` for the widest window around a time that has few enough of them."""
+        width = self._span
         while True:
             window = (start := position - position % width, start + width)
             if window not in self._crowded:
@@ -141,62 +190,76 @@ class Timeline:
                         break
                     found.append(jumps)
                 else:
-                    self._window = window
-                    self._stops = (np.unique(np.concatenate(found)) * self._tick).tolist()
+                    self._window, self._stops = window, np.unique(np.concatenate(found)).tolist()
                     return
                 self._crowded.add(window)
-            width //= 2
+            width /= 2
 
-    def _jumps(self, marker: _Followed, start: int, width: int) -> Indices | None:
-        """The ticks just after the marker's jumps in a window; None if there are too many."""
-        most = _MOST_JUMPS + 4 * marker.size
+    def _jumps(self, marker: _Followed, start: float, width: float) -> Array | None:
+        """Returns the first times after the marker's jumps in a window, or None if too many.
+
+        The window is cut into ever smaller intervals, and those on which the marker is constant are
+        dropped. An interval is finished when its ends are adjacent floating-point numbers. Widths
+        are powers of 2, so no end is ever rounded.
+        """
+        most = _MOST_JUMPS + _JUMPS_PER_PLACE * marker.size
         place, starts = np.arange(marker.size), np.full(marker.size, start)
         constants = {key: (value, value) for key, value in self._case.parameter_values.items()}
+        found = np.empty(0)
 
-        def bounds(first: Indices, last: Indices) -> tuple[Array, Array]:
+        def bounds(first: Array, last: Array) -> tuple[Array, Array]:
             known = {part: (values[place],) * 2 for part, values in marker.places.items()}
-            time = {sym.TIME: (first * self._tick, last * self._tick)}
-            return enclose(marker.steps, {**constants, **known, **time})
+            return enclose(marker.steps, {**constants, **known, sym.TIME: (first, last)})
 
-        while width > 1 and starts.size:
-            pieces = min(width, 64 if starts.size < 64 else 4)
-            width //= pieces
-            starts = np.add.outer(starts, width * np.arange(pieces)).ravel()
-            place = np.repeat(place, pieces)
-            low, high = bounds(starts, starts + width)
-            starts, place = starts[low < high], place[low < high]
-            if starts.size > 4 * most or width == 1:
-                # Bounds that stay loose keep ever more intervals: trust the values at their ends.
-                first, last = (bounds(ends, ends)[0] for ends in (starts, starts + width))
-                jumps = (first < last) | (first > last)
-                starts, place = starts[jumps], place[jumps]
+        def differ_at_ends() -> np.ndarray:
+            first, last = (bounds(ends, ends)[0] for ends in (starts, starts + width))
+            return (first < last) | (first > last)
+
+        while starts.size:
+            finest = max(math.ulp(starts.max()), _EARLIEST)
+            if width <= finest:
+                finished = width <= np.maximum(np.spacing(starts), _EARLIEST)
+                found = np.append(found, starts[finished & differ_at_ends()] + width)
+                kept = ~finished
+            else:
+                pieces = _MANY_PIECES if starts.size < _MANY_PIECES else _FEW_PIECES
+                pieces = int(min(pieces, width / finest))
+                width /= pieces
+                starts = np.add.outer(starts, width * np.arange(pieces)).ravel()
+                place = np.repeat(place, pieces)
+                kept = np.less(*bounds(starts, starts + width))
+            starts, place = starts[kept], place[kept]
+            if starts.size > _LOOSE_INTERVALS * most:
+                # Loose bounds would keep ever more intervals, so trust the values at their ends.
+                kept = differ_at_ends()
+                starts, place = starts[kept], place[kept]
                 if starts.size > most:
                     return None
-        return starts + 1
+        return found if found.size <= most else None
 
 
 def narrow_forcing(landscape: Landscape) -> list[str]:
-    """A warning if a fixed step is longer than a smooth bump in time, among the first bumps."""
+    """Returns a warning if a fixed step is longer than one of the first smooth bumps in time."""
     case = landscape.case
     dt, terms = case.time.dt, tuple(term for _, term in case.terms())
     if not dt or all(marker.is_switch for marker in markers.markers(terms)):
         return []
     timeline, stops = Timeline(landscape, switches_only=False), [0.0]
-    while len(stops) < 200 and (stop := timeline.after(stops[-1])) < case.time.end:
+    while len(stops) < _STOPS_CHECKED and (stop := timeline.after(stops[-1])) < case.time.end:
         stops.append(stop)
     times = np.add.outer([-dt, 0, dt], stops[1:])
     for key, term in case.terms():
         for part in markers.forcing_parts(sym.without_old(term)):
             values, whole = (
                 evaluate(part, {**case.parameter_values, sym.TIME: each})
-                for each in (times, np.append(times, np.linspace(0, case.time.end, 200)))
+                for each in (times, np.append(times, np.linspace(0, case.time.end, _STOPS_CHECKED)))
             )
             switched = part.has(sym.Series) or any(
                 isinstance(each, sym.Less | sym.LessEqual) for each in part.atoms(sym.Stepwise)
             )
             if switched or not np.size(values) or not np.isfinite(values).all():
                 continue
-            if (sharp := abs(np.diff(values, 2, axis=0)[0]) > 1.5 * np.ptp(whole)).any():
+            if (sharp := abs(np.diff(values, 2, axis=0)[0]) > _SHARP_BUMP * np.ptp(whole)).any():
                 return [
                     f"{'.'.join(key)} has a bump near t = {stops[1 + sharp.argmax()]:.6g} that is "
                     f'narrower than time.dt = {dt:g}. Use a smaller step, or dt = "auto".'

@@ -69,9 +69,7 @@ def test_commands_for_one_rank_end(stack):
 
 
 def test_a_job_script_stops_on_slurms_warning_and_resumes_bit_for_bit(stack):
-    table = brusselator("auto", end=2e4, dt="auto", output={"every": 50})
-    table["species"]["u"]["reaction"] = "1 - 3*u + u^2*v"  # stops in time round with the end
-    case = write_case(table)
+    case = write_case(brusselator("auto", end=2e4, dt="auto", output={"every": 50}))
     flags = ["-o", "out", "--template", "one-node", "--launcher", "mpirun -n 2", "--dry-run"]
     script = finish(stack.launch(stack.python, "-m", "parsim", "submit", case, *flags)).stdout
     job = stack.launch("bash", "-c", script)

@@ -121,6 +121,28 @@ def test_the_end_can_be_extended_after_a_move(scheme, first_end):
     assert parsim.load("moved here").time.end == 0.5
 
 
+FORCINGS = {
+    "seasons": "0.2*sin(300*t)",
+    "pulses": "3*(sin(500*t + x) > 0.9)",
+    "a root of the time": "sqrt(t)*(t > 0.001)",
+    "a delay": "0.2*past(u, 0.006)*(t < 0.032)",
+}
+
+
+@pytest.mark.parametrize("forcing", FORCINGS)
+@pytest.mark.parametrize("dt", ["auto", 0.005])
+def test_an_extended_run_is_bit_for_bit_an_unbroken_one_under_forcing(forcing, dt):
+    species = {"u": {"reaction": f"{FORCINGS[forcing]} - u", "diffusion": 0.1, "initial": "x"}}
+    case = model(species, end=0.025, dt=dt, scheme="rock4", output={"every": 0.025})
+    parsim.run(case, "short", quiet=True)
+    parsim.resume("short", {"time.end": 0.05}, quiet=True)
+    # The longer run is cut off at the same time, but has looked for its stops much further ahead.
+    stop = {"time.end": 4000, "output.totals_every": 0.025, "events": [{"at": 0.05, "stop": True}]}
+    parsim.run(case, "whole", stop, quiet=True)
+    for (_, short), (_, whole) in zip(snapshots("short"), snapshots("whole"), strict=True):
+        assert np.array_equal(short["u"], whole["u"])
+
+
 @pytest.fixture
 def finished():
     parsim.run(brusselator(output=OUTPUT), "whole", quiet=True)

@@ -1,1 +1,1 @@
-"""What happens between steps: [[events]], and the recording of arrival times."""
+"""This package handles what happens between steps: [[events]], and the recording of arrivals."""
