@@ -17,17 +17,6 @@ SETTINGS=()
 VARY=(--vary parameters.c=4,6,10 --vary seed=0,1)
 STRIDE=6
 
-# Not every launcher passes SLURM's warning on, so it reaches the ranks as a file.
-export PARSIM_STOP_FILE=$OUT/stop-$SLURM_JOB_ID
-mkdir -p "$OUT" && rm -f "$PARSIM_STOP_FILE"
-trap 'echo SIGUSR1 >"$PARSIM_STOP_FILE"' USR1
-"${LAUNCHER[@]}" "${PARSIM[@]}" sweep "$CASE" -o "$OUT" "${SETTINGS[@]}" "${VARY[@]}" \
-    --member "$SLURM_ARRAY_TASK_ID" --stride "$STRIDE" &
-launcher=$!
-while kill -0 "$launcher" 2>/dev/null; do
-    wait "$launcher"
-done
-wait "$launcher"
-status=$?
-rm -f "$PARSIM_STOP_FILE"
-exit "$status"
+eval "$("${PARSIM[@]}" job-functions)"
+run_stoppable "${LAUNCHER[@]}" "${PARSIM[@]}" sweep "$CASE" -o "$OUT" "${SETTINGS[@]}" \
+    "${VARY[@]}" --member "$SLURM_ARRAY_TASK_ID" --stride "$STRIDE"

@@ -22,18 +22,9 @@ else
     task=(run "$CASE" -o "$OUT" "${SETTINGS[@]}")
 fi
 
-# Not every launcher passes SLURM's warning on, so it reaches the ranks as a file.
-export PARSIM_STOP_FILE=$OUT/stop-$SLURM_JOB_ID
-mkdir -p "$OUT" && rm -f "$PARSIM_STOP_FILE"
-trap 'echo SIGUSR1 >"$PARSIM_STOP_FILE"' USR1
-"${LAUNCHER[@]}" "${PARSIM[@]}" "${task[@]}" &
-launcher=$!
-while kill -0 "$launcher" 2>/dev/null; do
-    wait "$launcher"
-done
-wait "$launcher"
+eval "$("${PARSIM[@]}" job-functions)"
+run_stoppable "${LAUNCHER[@]}" "${PARSIM[@]}" "${task[@]}"
 status=$?
-rm -f "$PARSIM_STOP_FILE"
 
 if ((status == 75)); then
     if ((${SLURM_RESTART_COUNT:-0} < MAX_REQUEUES)); then

@@ -24,6 +24,15 @@ def register(commands: options.Commands) -> None:
     submit.add_argument("--template", choices=_TEMPLATES, default=_TEMPLATES[0])
     submit.add_argument("--max-requeues", type=options.count, default=20, metavar="N")
     add_job_flags(submit)
+    options.command(
+        commands, "job-functions", _job_functions, "Print the shell functions that job scripts use."
+    )
+
+
+def _job_functions(given: argparse.Namespace) -> None:
+    from parsim.cluster import slurm
+
+    print(slurm.job_functions(), end="")
 
 
 def add_job_flags(parser: argparse.ArgumentParser) -> None:

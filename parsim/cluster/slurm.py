@@ -17,6 +17,7 @@ from parsim.simulation import memory
 from parsim.simulation.stopping import seconds
 
 _SET_UP_MARK = "# Load MPI"
+_FUNCTIONS_LINE = 'eval "$("${PARSIM[@]}" job-functions)"'
 _MARKS = ".,:@%+/=-[]()&|*^!"
 _WORD = re.compile(rf"[\w{re.escape(_MARKS)}]+")
 _DEFAULT_ARRAY_SIZE = 1001
@@ -38,11 +39,16 @@ class Resources:
     options: Sequence[str] = ()
 
 
-def _template(name: str) -> str:
+def _job_file(name: str) -> str:
     """A wheel carries the templates inside the package; a checkout has them at its top."""
     here = Path(__file__).resolve().parent
     folder = here / "jobs" if (here / "jobs").is_dir() else here.parent.parent / "jobs"
-    return (folder / f"{name}.sbatch").read_text(encoding="utf-8")
+    return (folder / name).read_text(encoding="utf-8")
+
+
+def job_functions() -> str:
+    """Returns the shell functions that the templates share."""
+    return _job_file("functions.sh")
 
 
 def _word(flag: str, text: str) -> str:
@@ -91,12 +97,14 @@ def script(
         raise InputError('--launcher: give a command, such as mpirun or "srun --mpi=pmix".')
     values = {"PARSIM": [sys.executable, "-m", "parsim"], "LAUNCHER": launcher, **variables}
     options, rest = {}, []
-    for line in _template(template).splitlines()[1:]:
+    for line in _job_file(f"{template}.sbatch").splitlines()[1:]:
         name, equals, value = line.removeprefix("#SBATCH --").partition("=")
         if line.startswith("#SBATCH"):
             options[name] = value
         elif line.startswith(_SET_UP_MARK):
             rest += [f"module load {shlex.quote(module)}" for module in resources.modules]
+        elif line == _FUNCTIONS_LINE:  # A script that is written out in full is easier to edit.
+            rest.append(job_functions())
         elif equals and name in values:
             given = values[name]
             quoted = shlex.quote(given) if isinstance(given, str) else f"({shlex.join(given)})"
