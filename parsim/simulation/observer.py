@@ -5,6 +5,7 @@ import sys
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from parsim.operators.formulas import Formulas
 from parsim.schedule import Schedule, reached
 from parsim.stepping.trajectory import Trajectory
 
@@ -46,7 +47,7 @@ class Observer(ABC):
         """After the last step, of a finished or a stopped run. Not after an error."""
 
 
-class Output(Observer):
+class OutputObserver(Observer):
     """Lands on the case's output times. Subclasses keep what is due there."""
 
     def __init__(self, trajectory: Trajectory) -> None:
@@ -55,6 +56,12 @@ class Output(Observer):
         self._snapshot_times = Schedule(end, output.every, output.times)
         self._row_times = Schedule(end, output.totals_every)
         self._due, self._is_snapshot = math.inf, False
+        landscape = self._integrator.system.landscape.with_own_nonlocal_fields()
+        self._tracked = Formulas(landscape, self._integrator.u, list(output.tracked.values()))
+
+    def _tracked_numbers(self) -> list[float]:
+        """Returns the present values of [output.track]. All ranks must call together."""
+        return self._tracked.numbers(self._integrator.t, self._integrator.u, after_events=True)
 
     def next_time(self) -> float:
         t = self._integrator.t

@@ -17,7 +17,7 @@ from parsim.storage import georeference
 from parsim.storage.reading import SavedRun
 
 
-class _Series(BackendArray):
+class _LazyField(BackendArray):
     """One field over all snapshots, indexed [time, x, y, z], and read from the files on demand."""
 
     def __init__(self, run: SavedRun, name: str, masked: bool = False) -> None:
@@ -63,16 +63,24 @@ def open(folder: str | os.PathLike[str], *, masked: bool | None = None) -> xarra
     run = SavedRun(os.path.abspath(folder))
     case = run.case
     masked = case.domain.habitat is not None and wants_mask(masked)
-    fields = [indexing.LazilyIndexedArray(_Series(run, name, masked)) for name in case.fields]
+    fields = [indexing.LazilyIndexedArray(_LazyField(run, name, masked)) for name in case.fields]
     habitat = None
     if case.domain.habitat is not None:
-        series = indexing.LazilyIndexedArray(_Series(run, case.free_name("habitat")))
+        series = indexing.LazilyIndexedArray(_LazyField(run, case.free_name("habitat")))
         habitat = xarray.Variable((case.free_name("time"), *case.axis_names), series)[0]
-    return labelled(case, run.times, fields, habitat)
+    names = case.output.tracked
+    columns = [run.totals_times, *map(run.totals.__getitem__, names)] if names else []
+    return labelled(case, run.times, fields, habitat, np.transpose(columns))
 
 
-def labelled(case: Case, times: Array, fields: Sequence[Any], habitat: Any) -> xarray.Dataset:
-    """`fields` are each by [time, x, y, z], and `habitat` is by [x, y, z] or None."""
+def labelled(
+    case: Case, times: Array, fields: Sequence[Any], habitat: Any, tracked: Array
+) -> xarray.Dataset:
+    """Builds the dataset of a run.
+
+    Each of `fields` is indexed [time, x, y, z], and `habitat` is [x, y, z] or None. `tracked` has a
+    row for each row of the totals, with its time and then the values of [output.track].
+    """
     time, axes = case.free_name("time"), case.axis_names
     named = zip(case.fields, fields, strict=True)
     variables = {name: xarray.Variable((time, *axes), field) for name, field in named}
@@ -90,4 +98,22 @@ def labelled(case: Case, times: Array, fields: Sequence[Any], habitat: Any) -> x
             data[name].attrs |= georeference.axis_attributes(axis, own.units)
         for name in variables:
             data[name].attrs["grid_mapping"] = case.free_name("crs")
+    if case.output.tracked:
+        _add_tracked(data, case, times, tracked)
     return data
+
+
+def _add_tracked(data: xarray.Dataset, case: Case, times: Array, rows: Array) -> None:
+    """Adds the tracked numbers, on the snapshots' time axis unless they have rows in between."""
+    rows = rows.reshape(-1, 1 + len(case.output.tracked))
+    axis = case.free_name("time")
+    if case.output.totals_every:
+        axis = case.free_name("totals_time")
+        data.coords[axis] = rows[:, 0]
+    else:  # While a run goes on, it may have written a row whose snapshot is still to come.
+        by_time = {row[0]: row for row in rows}
+        rows = np.array([by_time.get(t, np.full(rows.shape[1], np.nan)) for t in times])
+    for name, column in zip(case.output.tracked, rows.T[1:], strict=True):
+        while name in data.variables:  # An axis or an arrival may have the same name.
+            name += "_"
+        data[name] = axis, column

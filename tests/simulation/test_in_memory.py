@@ -1,6 +1,7 @@
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import brusselator, in_one_mpirun, model, refusal, write_case
 
@@ -64,3 +65,15 @@ def test_another_parameter_value_parses_and_compiles_nothing(monkeypatch):
         )
     second = parsim.simulate(path, {"parameters.r": 1.7, "parameters.D": 0.02})
     assert second.u[-1].sum() > 1.2 * first.u[-1].sum()
+
+
+@pytest.mark.parametrize("totals_every", [None, 0.25])
+def test_tracked_numbers_are_in_the_dataset(totals_every):
+    output = {"every": 0.5, "track": {"twice": "2*mean(u)", "x": "t"}}
+    output |= {"totals_every": totals_every} if totals_every else {}
+    case = model({"u": {"reaction": 3, "initial": 1}}, dt=0.125, output=output)
+    data = parsim.simulate(case)
+    times = np.arange(0, 1.1, totals_every or 0.5)
+    assert data.twice.dims == ("totals_time" if totals_every else "time",)
+    np.testing.assert_allclose([data.twice, data.x_], [2 + 6 * times, times])
+    assert data.identical(parsim.open(parsim.run(case, "out", quiet=True)))

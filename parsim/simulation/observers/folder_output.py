@@ -7,15 +7,14 @@ from contextlib import suppress
 import numpy as np
 
 from parsim.errors import InputError
-from parsim.operators.formulas import Formulas
 from parsim.parallel.collective import on_root
-from parsim.simulation.observer import Output
+from parsim.simulation.observer import OutputObserver
 from parsim.stepping.trajectory import Trajectory
 from parsim.storage import snapshots, totals, xdmf
 from parsim.storage.folder import RunFolder
 
 
-class FolderOutput(Output):
+class FolderOutput(OutputObserver):
     """`snapshots` counts those written. A resumed run sets it before `begin`."""
 
     def __init__(self, trajectory: Trajectory, folder: RunFolder) -> None:
@@ -25,10 +24,6 @@ class FolderOutput(Output):
         self._index_due = 0.0
         self.snapshots = 0
         self.longest_write = 0.0
-        tracked, integrator = list(self._case.output.tracked.values()), trajectory.integrator
-        self._tracked = Formulas(
-            integrator.system.landscape.with_own_nonlocal_fields(), integrator.u, tracked
-        )
 
     def begin(self) -> None:
         """Makes the output match the state: nothing later than it, and the start if it is new."""
@@ -54,7 +49,7 @@ class FolderOutput(Output):
         with self._block.timer("output"):
             ranges = landscape.ranges_inside(integrator.u)
             row = [integrator.t, *landscape.integrals(integrator.u), *np.ravel(ranges)]
-            row += self._tracked.numbers(integrator.t, integrator.u, after_events=True)
+            row += self._tracked_numbers()
             on_root(self._comm, lambda: totals.append(self._folder.totals, row))
             if not snapshot:
                 return

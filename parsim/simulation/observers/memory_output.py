@@ -6,7 +6,7 @@ import numpy as np
 
 from parsim.array_types import Array
 from parsim.regions import shape_of
-from parsim.simulation.observer import Output
+from parsim.simulation.observer import OutputObserver
 from parsim.stepping.trajectory import Trajectory
 from parsim.storage import dataset
 
@@ -14,13 +14,14 @@ if TYPE_CHECKING:
     import xarray
 
 
-class MemoryOutput(Output):
+class MemoryOutput(OutputObserver):
     """`_fields` is indexed [species, time, x, y, z]. Totals are not kept."""
 
     def __init__(self, trajectory: Trajectory, snapshots: int) -> None:
         super().__init__(trajectory)
         self._comm = self._block.comm
         self._times: list[float] = []
+        self._track_rows: list[list[float]] = []
         self._regions = self._comm.gather(self._block.region)
         self._shape = self._case.domain.shape if self._comm.rank == 0 else ()
         self._fields = np.empty((len(self._case.fields), snapshots, *self._shape))
@@ -29,6 +30,8 @@ class MemoryOutput(Output):
         self._keep(snapshot=True)
 
     def _keep(self, snapshot: bool) -> None:
+        if self._case.output.tracked:
+            self._track_rows.append([self._integrator.t, *self._tracked_numbers()])
         if snapshot:
             for field, series in zip(self._trajectory.fields().values(), self._fields, strict=True):
                 self._gather(field, series[len(self._times)])
@@ -55,4 +58,6 @@ class MemoryOutput(Output):
         fields = list(self._fields[:, : len(self._times)])  # an event may have ended the run
         if habitat is not None and dataset.wants_mask(masked):
             self._fields[..., habitat == 0] = np.nan
-        return dataset.labelled(self._case, np.array(self._times), fields, habitat)
+        return dataset.labelled(
+            self._case, np.array(self._times), fields, habitat, np.array(self._track_rows)
+        )
