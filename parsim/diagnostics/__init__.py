@@ -1,1 +1,4 @@
-"""Tests of whether a result is what the equations would give, and the warnings if not."""
+"""This package tests whether a run gives what the equations would, and words the warning if not.
+
+Each test during a run is a `RunCheck`. `simulation/observers/warnings.py` lists and calls them.
+"""

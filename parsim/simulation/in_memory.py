@@ -12,8 +12,8 @@ from parsim.simulation import memory
 from parsim.simulation.launching import ranks
 from parsim.simulation.launching.launch import launch, set_up
 from parsim.simulation.loop import drive
-from parsim.simulation.observers import warnings
 from parsim.simulation.observers.memory_output import MemoryOutput
+from parsim.simulation.observers.warnings import Warnings
 from parsim.simulation.progress import Reporter
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def simulate(
             trajectory = set_up(loaded, own, cleanup)
             reporter = Reporter(None, speaks=own.rank == 0, quiet=True)
             output = MemoryOutput(trajectory, snapshots)
-            drive(trajectory, [output, *warnings.observers(trajectory, reporter)])
+            drive(trajectory, [output, Warnings(trajectory, reporter)])
             results.append(output.dataset(masked))
 
     launch(lambda: load(case, settings), execute, ranks.world() if comm is None else comm)

@@ -89,9 +89,10 @@ def _launch(read_case: Callable[[], Case], request: _Request, comm: Comm) -> Out
 def _execute(case: Case, request: _Request, comm: Comm, listener: stopping.Listener) -> Outcome:
     # These load Numba, which commands that only read a run's outcome can do without.
     from parsim.simulation.loop import drive
-    from parsim.simulation.observers import warnings, watchers
+    from parsim.simulation.observers import watchers
     from parsim.simulation.observers.checkpointer import Checkpointer
     from parsim.simulation.observers.folder_output import FolderOutput
+    from parsim.simulation.observers.warnings import Warnings
 
     folder = request.folder
     deadline = stopping.deadline(listener, request.walltime)
@@ -132,8 +133,8 @@ def _execute(case: Case, request: _Request, comm: Comm, listener: stopping.Liste
             output,
             checkpointer,
             watchers.StopRequests(trajectory, listener, folder.stop, deadline, longest_write),
-            *warnings.observers(trajectory, reporter),
-            watchers.Progress(trajectory, reporter),
+            Warnings(trajectory, reporter),
+            watchers.ProgressDisplay(trajectory, reporter),
         ]
         try:
             cause = drive(trajectory, observers)

@@ -123,6 +123,24 @@ def test_a_front_that_the_grid_cannot_resolve_is_named_with_a_spacing_that_does(
     assert said(case, {"domain.cells": int(60 / spacing) + 1}) == ("", "")
 
 
+def test_the_error_of_a_fronts_speed_is_that_of_the_laplacian_in_use(said):
+    """With cells as wide as the front, min over κ of (1 + 4·sinh²(κ/2))/κ is 2.0734 and not 2."""
+    case = on_defaults(FRONTS["smooth start"], (60,), 60, 5, parameters={"D": 1})
+    assert all("about 4% too fast" in text for text in said(case))
+    assert all("too slowly" in text for text in said(case, {"method.laplacian_order": 4}))
+    finer = {"domain.cells": 75, "species.u.initial": "exp(-x)"}
+    assert all("about 2% too fast" in text for text in said(case, finer))
+    assert said(case, finer | {"method.laplacian_order": 4}) == ("", "")
+
+
+@pytest.mark.parametrize("name", ["Fisher", "bistable"])
+def test_there_is_no_front_between_islands(said, name):
+    domain = {"habitat": "abs(x - 10) > 2"}
+    case = on_defaults(FRONTS[name], (20,), 20, 10, parameters={"D": 0.02}, domain=domain)
+    assert said(case) == ("", "")
+    assert all("resolve" in text for text in said(case, {"species.u.initial": "x < 4"}))
+
+
 def test_a_pattern_at_the_scale_of_the_grid_is_named_at_the_end(said):
     species = {
         "u": {"reaction": "2 - 5*u + u^2*v", "diffusion": 1, "initial": "uniform(1.9, 2.1)"},
@@ -166,5 +184,7 @@ def test_a_trough_below_all_numbers_is_named(said):
 def test_check_warns_of_no_bundled_case_falsely(name, capsys):
     # The paper's own grid has under five cells to a wave.
     coarse = {f"cross-diffusion/transposed{each}" for each in ("", "-1.3", "-1.5")}
+    # Their grids speed the invasion up by 2.3% and 3.1%.
+    coarse |= {"examples/island-epidemic", "garvie/holling-invasion"}
     assert main(["check", name]) == 0
     assert ("warning" in capsys.readouterr().out) == (name in coarse)

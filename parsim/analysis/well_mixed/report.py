@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parsim.analysis import patterns
-from parsim.analysis.well_mixed import equilibria, regions, resolution
+from parsim.analysis.well_mixed import equilibria, regions
 from parsim.analysis.well_mixed.dispersion import Dispersion
 from parsim.analysis.well_mixed.model import WellMixed
 from parsim.analysis.well_mixed.next_generation import next_generation
@@ -18,6 +18,7 @@ from parsim.analysis.well_mixed.thresholds import Scan
 from parsim.analysis.well_mixed.time_limit import within_limit
 from parsim.casefile.build import CaseLike, load
 from parsim.casefile.loading import Settings
+from parsim.diagnostics import resolution
 from parsim.errors import InputError
 from parsim.expressions.syntax import canonical
 from parsim.storage.folder import RunFolder
@@ -82,7 +83,9 @@ class Analysis:
                     state = model.state_of(entry["state"])
                     entry["turing"] = self.dispersion.describe(state, entry["stable"])
             generation = next_generation(model, found) if self.case.new_infections else None
-        warnings = [text for e in found for text in resolution.warnings_for(self.case, e["turing"])]
+        warnings = [
+            text for e in found for text in resolution.pattern_warnings(self.case, e["turing"])
+        ]
         if generation and (model.is_heterogeneous or not self.case.domain.walls.lose_nothing):
             warnings.append(
                 "this R0 is local: it is for one place and one time. Rates vary here by place or "

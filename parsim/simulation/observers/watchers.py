@@ -14,7 +14,7 @@ from parsim.simulation.progress import Reporter
 from parsim.stepping.trajectory import Trajectory
 
 
-class Progress(Observer):
+class ProgressDisplay(Observer):
     def __init__(self, trajectory: Trajectory, reporter: Reporter) -> None:
         super().__init__(trajectory)
         self._reporter = reporter
