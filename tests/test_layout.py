@@ -1,8 +1,20 @@
 """What import-linter cannot check about the shape of the source."""
 
+import ast
 import graphlib
+from collections import defaultdict
 
 import grimp
+from helpers import ROOT
+
+
+def test_no_name_stands_for_two_classes():
+    files = defaultdict(list)
+    for path in sorted((ROOT / "parsim").rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                files[node.name.lstrip("_")].append(str(path.relative_to(ROOT)))
+    assert {name: paths for name, paths in files.items() if len(paths) > 1} == {}
 
 
 def test_no_import_leads_back_to_its_module():

@@ -8,13 +8,13 @@ from contextlib import redirect_stdout
 
 import parsim
 from parsim.cli import analysis, cases, doctor, export, figures, running, stability, submit, sweep
-from parsim.cli.options import Parser
+from parsim.cli.options import CommandParser
 from parsim.errors import ParsimError
 from parsim.simulation.launching import launcher
 
 
-def _parser() -> Parser:
-    parser = Parser(prog="parsim", description=parsim.__doc__)
+def _parser() -> CommandParser:
+    parser = CommandParser(prog="parsim", description=parsim.__doc__)
     parser.add_argument("--version", action="version", version=f"parsim {parsim.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for module in (running, cases, doctor, figures, export, analysis, stability, submit, sweep):
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             elif arguments.parallel:
                 return arguments.action(arguments) or 0
             elif speaks:
-                with launcher.with_own_nonlocal_fields():
+                with launcher.apart():
                     return arguments.action(arguments) or 0
         return 0
     except launcher.LaunchError as error:

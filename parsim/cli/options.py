@@ -14,7 +14,7 @@ STOPPED_EARLY = 75
 Commands = Any  # what add_subparsers returns
 
 
-class Parser(argparse.ArgumentParser):
+class CommandParser(argparse.ArgumentParser):
     """Reports a bad flag as an InputError, so that only one rank says it."""
 
     def error(self, message: str) -> NoReturn:

@@ -100,7 +100,7 @@ def _results(given: argparse.Namespace, members: list["Member"]) -> Iterator[tup
     from parsim.cluster.sweep import run_member, run_side_by_side
 
     if given.jobs > 1:
-        with launcher.with_own_nonlocal_fields():
+        with launcher.apart():
             yield from run_side_by_side(members, given.jobs, given.walltime)
         return
     for member in members:
@@ -116,7 +116,7 @@ def _sweep(given: argparse.Namespace) -> int:
         return _run_or_submit(given)
     if not launcher.is_first_rank():
         return 0
-    with launcher.with_own_nonlocal_fields():
+    with launcher.apart():
         return _run_or_submit(given)
 
 

@@ -73,7 +73,7 @@ class BoundaryFace(NamedTuple):
         return self.moved(species.motility, kept=(sym.Nonlocal, sym.Stepwise))
 
 
-class _Equation(NamedTuple):
+class _NewtonRow(NamedTuple):
     """One row of Newton's linear system, Σ_j row[j]·change_j = residual.
 
     `conductance` is the part of the diagonal entry that does not come from the wall's formula.
@@ -119,7 +119,7 @@ class WallValues:
             j: sym.finite_or_zero(with_densities(slope, self.start)) for j, slope in slopes.items()
         }
 
-    def _equation(self, i: int) -> _Equation:
+    def _equation(self, i: int) -> _NewtonRow:
         species, condition, face = self._everyone[i], self._conditions[i], self._face
         u, per_distance = sym.species(i), 2 * face.share
         formula = face.moved(condition.value)
@@ -144,7 +144,7 @@ class WallValues:
         conductance = row[i]
         for j, slope in self._slopes(formula).items():
             row[j] = row.get(j, S.Zero) - slope
-        return _Equation({j: e for j, e in row.items() if e != 0}, residual, conductance, active)
+        return _NewtonRow({j: e for j, e in row.items() if e != 0}, residual, conductance, active)
 
     @cached_property
     def _changes(self) -> dict[int, Expr]:
@@ -174,7 +174,7 @@ class WallValues:
         return with_densities(formula, self.start) + sympy.Add(*corrections)
 
 
-def _lumped(i: int, equation: _Equation) -> _Equation:
+def _lumped(i: int, equation: _NewtonRow) -> _NewtonRow:
     """Replaces a row by the sum of its magnitudes, for a system too large to eliminate.
 
     The step is then too short, but never unstable. It is still second order once the grid resolves
@@ -184,7 +184,7 @@ def _lumped(i: int, equation: _Equation) -> _Equation:
     return equation._replace(row={i: equation.row.get(i, S.Zero) + sympy.Add(*others)})
 
 
-def _solve(system: Mapping[int, _Equation]) -> dict[int, Expr]:
+def _solve(system: Mapping[int, _NewtonRow]) -> dict[int, Expr]:
     """Solves by Gaussian elimination, with each pivot kept at or above its row's conductance.
 
     Losses and exchanges never lower a pivot that far, so they are solved exactly. A wall that

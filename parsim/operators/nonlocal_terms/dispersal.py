@@ -58,7 +58,7 @@ def _band(out: Array, field: Array, low: float, high: float) -> None:
         out[k] = field[k] if (low < abs(field[k])) & (abs(field[k]) <= high) else 0.0
 
 
-class _Dispersal:
+class _DispersalTerm:
     """One disperse term. `_multipliers` is indexed [extension][band of the kernel, mode]."""
 
     @staticmethod
@@ -125,7 +125,7 @@ class Dispersals(NonlocalOperator):
     def needs(case: Case, split: tuple[int, ...], terms: Sequence[Expr]) -> Iterator[Needs]:
         yield {"results": Fields(len(terms))}
         yield Transform.needs(split)
-        yield from (_Dispersal.needs(case, term) for term in terms)
+        yield from (_DispersalTerm.needs(case, term) for term in terms)
 
     @staticmethod
     def cost(case: Case, block: ModelBlock, terms: Sequence[Expr]) -> Cost:
@@ -134,7 +134,7 @@ class Dispersals(NonlocalOperator):
 
     def __init__(self, terms: Sequence[Expr], landscape: Landscape) -> None:
         self.fields = dict(zip(terms, landscape.block.allocate(Fields(len(terms))), strict=True))
-        self._each = [_Dispersal(term, landscape) for term in terms]
+        self._each = [_DispersalTerm(term, landscape) for term in terms]
 
     def update(self, field: Array, t: float, u: Array) -> None:
         for dispersal, out in zip(self._each, self.fields.values(), strict=True):

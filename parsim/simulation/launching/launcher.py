@@ -52,7 +52,7 @@ def check_alone() -> None:
 
 
 @contextmanager
-def with_own_nonlocal_fields() -> Iterator[None]:
+def apart() -> Iterator[None]:
     """Within this, MPI starts as if there were no launcher, here and in child processes.
 
     Otherwise a rank that works by itself would wait for the others, if only on importing h5py.
