@@ -1,4 +1,4 @@
-"""Assembling a `Case` from its raw tables."""
+"""Assembles a `Case` from the raw tables of a case file. `parsim.load` is defined here."""
 
 import os
 from collections.abc import Mapping
@@ -23,10 +23,28 @@ CaseLike = Case | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load(case: CaseLike | Source, settings: Settings = ()) -> Case:
-    """Reads and validates a case.
+    """Reads a case and checks it, without running it.
 
-    `case` is a path, a bundled name, a dict laid out like a case file, or a `Case`.
-    `settings` overrides keys: {"parameters.beta": 46}, or ["parameters.beta=46"].
+    Every function that takes a case calls this. Call it yourself to look at a case, or to check one
+    before a long run. It needs no MPI.
+
+    Args:
+        case: The path of a case file or of a run's folder, the name of a bundled case, a dict laid
+            out like a case file, or a `Case`. Paths in a dict start from the current folder.
+        settings: Keys to override, as `--set` does. Give a dict such as {"parameters.beta": 46},
+            or a list such as ["parameters.beta=46"].
+
+    Returns:
+        An immutable `Case`. Its `names` are the species, `parameters` maps names to values,
+        `domain` and `time` describe the grid and the run, and `notes` lists any warnings.
+
+    Raises:
+        InputError: The case is not valid. The message names the file, the key and a remedy.
+
+    Example:
+        >>> case = parsim.load("examples/fisher-front", {"domain.cells": 200})
+        >>> case.names, case.domain.shape
+        (('u',), (200,))
     """
     if isinstance(case, Case):
         raw = case.source
@@ -77,7 +95,7 @@ def _build(raw: Source) -> Case:
 
 
 def _expand_start(raw: Source) -> None:
-    """Rewrites `start_from` as one map and one initial value per species."""
+    """Rewrites `start_from` as one map and one initial value for each species."""
     if not (text := schema.text(raw, ("start_from",))):
         return
     path = Path(text)
@@ -151,7 +169,10 @@ def _output(raw: Source, names: Namespace, end: float) -> Output:
 
 
 def _unused_names(raw: Source, names: Namespace) -> tuple[str, ...]:
-    """Notes on names that reach no equation. One that a setting made up is an error."""
+    """Returns warnings about names that reach no equation.
+
+    If a setting made up such a name, it is probably misspelt, so that is an error.
+    """
     for key in sorted(raw.added_by_settings):
         if (
             len(key) == 2

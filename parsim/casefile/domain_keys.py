@@ -1,4 +1,4 @@
-"""Reading [domain]."""
+"""Reads the table [domain]."""
 
 import math
 
@@ -12,6 +12,7 @@ from parsim.model.case import Domain
 from parsim.model.source import Source
 
 _CELLS, _SPACING = ("domain", "cells"), ("domain", "spacing")
+# A projection that changes lengths by more than this share gets a warning.
 _DISTORTION = 0.05
 
 
@@ -27,6 +28,7 @@ def _interval(raw: Source, names: Namespace, axis: str) -> tuple[float, float]:
 
 
 def _by_axis(raw: Source, key: tuple[str, ...], ndim: int) -> list[object]:
+    """Returns a key's value for each axis. A single value serves all of them."""
     given = raw.get(key)
     if isinstance(given, list) and len(given) != ndim:
         raise raw.error(key, f"the domain is {ndim}D. Give one count, or one per axis.")
@@ -36,7 +38,10 @@ def _by_axis(raw: Source, key: tuple[str, ...], ndim: int) -> list[object]:
 def _axis(
     raw: Source, names: Namespace, axis: int, spacing: object, cells: object
 ) -> tuple[tuple[float, float], int]:
-    """Its ends and its cells. Ends that come from a map move out, to keep the spacing."""
+    """Returns the two ends of an axis, and its number of cells.
+
+    Ends that come from a map move outward, so that a whole number of cells has the given spacing.
+    """
     like, step = names.frame, None if spacing is None else names.positive(_SPACING, spacing)
     step = step or (like.spacing[axis] if axis < len(like.spacing) else None)
     if raw.get(("domain", "xyz"[axis])) is not None or axis >= len(like.bounds):
@@ -83,6 +88,7 @@ def read_domain(
 
 
 def distortion_notes(domain: Domain) -> list[str]:
+    """Warns if the domain's projection distorts lengths much."""
     place = domain.place
     if not place or not place.crs or (error := place.distortion(domain.bounds)) < _DISTORTION:
         return []

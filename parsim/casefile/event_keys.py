@@ -1,4 +1,4 @@
-"""Reading [[events]], [output.track] and [output.arrival]."""
+"""Reads the tables [[events]], [output.track] and [output.arrival]."""
 
 import math
 from types import MappingProxyType
@@ -16,6 +16,7 @@ from parsim.model.source import Key, Source, numbered
 
 
 def _one_number(raw: Source, names: Namespace, key: Key) -> Expr:
+    """Reads an expression that must have the same value in every cell."""
     expression = sym.without_old(names.scalar(key))
     if not sym.is_one_number(expression) or expression.has(sym.Draw):
         raise raw.error(
@@ -27,6 +28,7 @@ def _one_number(raw: Source, names: Namespace, key: Key) -> Expr:
 
 
 def _changes(raw: Source, names: Namespace, key: Key) -> dict[int, Expr]:
+    """Reads an event's new densities, by the index of their species."""
     if not isinstance(given := raw.get(key, {}), dict):
         raise raw.error(key, 'give the new densities as a table, as in set = { u = "u/2" }.')
     for name in given:
@@ -72,6 +74,7 @@ def read_events(raw: Source, names: Namespace, end: float) -> tuple[Event, ...]:
 
 
 def read_tracked(raw: Source, names: Namespace) -> dict[str, Expr]:
+    """Reads the further columns of the totals, by name."""
     at = ("output", "track")
     if not isinstance(given := raw.get(at, {}), dict):
         raise raw.error(at, 'this must be a table. Write [output.track] above name = "total(u)".')
@@ -87,6 +90,7 @@ def read_tracked(raw: Source, names: Namespace) -> dict[str, Expr]:
 
 
 def read_arrivals(raw: Source, names: Namespace) -> dict[str, Expr]:
+    """Reads the conditions whose first times are further fields, by name."""
     at = ("output", "arrival")
     if not isinstance(given := raw.get(at, {}), dict):
         raise raw.error(at, 'this must be a table. Write [output.arrival] above name = "u > 0.5".')

@@ -1,4 +1,7 @@
-"""A domain's extent, cells and place, from domain.like, crs, units and spacing."""
+"""Places a domain on Earth, from the keys domain.like, domain.crs and domain.units.
+
+With `like`, a map also gives the domain's default extent and spacing.
+"""
 
 import math
 from contextlib import ExitStack
@@ -22,9 +25,10 @@ _UNITS_IN_WORDS = {"metres": "m", "meters": "m", "kilometres": "km", "kilometers
 
 
 class Frame(NamedTuple):
-    """With `like`: the map's `bounds` and `spacing` in the domain's units.
+    """A domain's place on Earth, with the bounds and the spacing of the map that it is like.
 
-    One that `is_warped` covers only a part of its bounds.
+    Both are in the domain's units, and are empty without such a map. A map that `is_warped` into
+    another projection covers only a part of its bounds.
     """
 
     place: Place | None = None
@@ -34,6 +38,7 @@ class Frame(NamedTuple):
 
 
 def like(raw: Source) -> str:
+    """Returns the name of the map in domain.like. It is empty if the key is not set."""
     if (name := schema.text(raw, LIKE)) and name not in (maps := raw.get(("maps",), {})):
         hint = suggestion(name, maps, "The maps are") or "Declare it under [maps]."
         raise raw.error(LIKE, f"there is no map '{name}'. {hint}")
@@ -41,6 +46,7 @@ def like(raw: Source) -> str:
 
 
 def _place(raw: Source, found: Raster | Polygons | None) -> Place:
+    """Chooses the coordinate system and the units. A map in degrees gets an equal-area one."""
     units = schema.choice(raw, UNITS, ("", *place.METRES, *_UNITS_IN_WORDS))
     units, crs = _UNITS_IN_WORDS.get(units, units), map_keys.coordinate_system(raw, CRS)
     if crs and not place.system(crs).is_projected:
@@ -56,6 +62,10 @@ def _place(raw: Source, found: Raster | Polygons | None) -> Place:
 
 
 def _around(found: Raster | Polygons, own: Place) -> Frame:
+    """Returns the frame that just holds a map.
+
+    A warped raster gets square cells, with about the area that its central cell has.
+    """
     assert found.extent
     is_moved = bool(found.crs and own.crs) and not place.alike(found.crs, own.crs)
     if not is_moved and not (isinstance(found, Raster) and found.turned):
@@ -81,7 +91,7 @@ def _around(found: Raster | Polygons, own: Place) -> Frame:
 
 
 def read_frame(raw: Source, spec: MapFile | None, ndim: int) -> Frame:
-    """`spec` is the map that the domain is like."""
+    """Reads the frame. `spec` is the map that the domain is like, if there is one."""
     if spec is None and raw.get(CRS) is None:
         if raw.get(UNITS) is not None:
             raise raw.error(UNITS, "units belong to a map or a system. Set domain.like or crs.")

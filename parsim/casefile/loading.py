@@ -1,4 +1,7 @@
-"""Reads a case's tables, merges them along `extends`, and applies `--set` to them."""
+"""Reads a case's tables, merges them along `extends`, and applies `--set` to them.
+
+The result is a `Source`: plain tables that remember which file and line set each key.
+"""
 
 import copy
 import functools
@@ -19,7 +22,10 @@ Settings = Mapping[str, Any] | Iterable[str]
 
 
 def overridden(source: Source, settings: Settings) -> Source:
-    """A copy with `settings` applied: "key=value" strings, or a mapping of dotted keys."""
+    """Returns a copy with `settings` applied.
+
+    They are "key=value" strings, or map dotted keys to values.
+    """
     result = copy.deepcopy(source)
     for key, value in parse_settings(settings).items():
         if source.get(key) is None:
@@ -34,6 +40,7 @@ def overridden(source: Source, settings: Settings) -> Source:
 def _merge(
     source: Source, table: dict[str, Any], label: str, lines: dict[Key, int], at: Key = ()
 ) -> None:
+    """Lays a table over the source at the key `at`. Tables merge, and other values replace."""
     target = numbered(source.get(at))
     for name, value in table.items():
         key = (*at, name)
@@ -68,7 +75,7 @@ def parse_settings(settings: Settings) -> dict[Key, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value if it is one; otherwise the text itself, such as an expression."""
+    """Reads text as a TOML value if it is one. Otherwise it stays text, such as an expression."""
     try:
         table = tomlfile.loads(f"value = {text}")
     except (ValueError, RecursionError):
@@ -77,7 +84,7 @@ def parse_value(text: str) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Python's and NumPy's values, as TOML would have given them."""
+    """Converts Python's and NumPy's values to those that TOML would have given."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -88,6 +95,7 @@ def _plain(value: Any) -> Any:
 
 
 def read(name: str) -> Source:
+    """Reads a case file, a run's folder or a bundled case."""
     source = Source(name)
     _read_into(source, bundled.locate(name), name, [])
     return source
@@ -118,6 +126,10 @@ def _add_layer(
     folder: Path,
     chain: list[Path],
 ) -> None:
+    """Merges one file's table into the source, after those that it extends.
+
+    `chain` lists the files that led here, so that a circle can be refused.
+    """
     if (parent := table.pop("extends", None)) is not None:
         if not isinstance(parent, str):
             raise InputError(f"{label}: extends: give one path or bundled name, in quotes.")

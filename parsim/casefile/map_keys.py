@@ -1,4 +1,4 @@
-"""Reading an entry of [maps]."""
+"""Reads an entry of [maps]. A file is opened here only to learn the times of its slices."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -32,7 +32,7 @@ class KeyReader(Protocol):
 
 
 def coordinate_system(raw: Source, key: Key) -> str:
-    """As WKT; empty if the key is not set."""
+    """Reads a coordinate system as well-known text (WKT). It is empty if the key is not set."""
     given = raw.get(key, "")
     text = f"EPSG:{given}" if type(given) is int else schema.text(raw, key)
     try:
@@ -79,7 +79,10 @@ def read_map(raw: Source, names: KeyReader, name: str) -> Map:
 
 
 def _slices(raw: Source, spec: Map, ndim: int) -> Slices | None:
-    """Only netCDF tells its times by itself, so other files are not opened to look."""
+    """Returns the slices that a file holds along its time axis or in its bands, if it has any.
+
+    Only netCDF tells its times by itself, so other files are opened only if the case gives `times`.
+    """
     with opening.reporting(raw.error, spec), ExitStack() as open_files:
         if not spec.times and not opening.first_bytes(spec.path).startswith((opening.HDF5, b"CDF")):
             return None
@@ -89,6 +92,7 @@ def _slices(raw: Source, spec: Map, ndim: int) -> Slices | None:
 
 
 def _times(raw: Source, names: KeyReader, spec: Map) -> tuple[float, ...]:
+    """Returns the time of each slice, from the case or else from the file."""
     slices = None if len(spec.paths) > 1 else _slices(raw, spec, names.scope.ndim)
     count = len(slices.values) if slices else len(spec.paths)
     if spec.times or not slices:
@@ -108,6 +112,7 @@ def _times(raw: Source, names: KeyReader, spec: Map) -> tuple[float, ...]:
 
 
 def _with_clock(raw: Source, names: KeyReader, spec: Map) -> Map:
+    """Gives a changing map its clock, which rises from 0 to 1 between one slice and the next."""
     at, times = ("maps", spec.name), np.array(spec.times)
     if not spec.times:
         if idle := [key for key in ("period", "between") if raw.get((*at, key)) is not None]:

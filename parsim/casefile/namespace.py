@@ -1,4 +1,8 @@
-"""The declared names of a case, and reading keys as expressions over them."""
+"""Declares the names of a case, and reads its keys as expressions in those names.
+
+Parameters, definitions, series and maps may refer to each other in any order, so they are declared
+in the order of their dependence. Any fault is reported with its file, line and key.
+"""
 
 import graphlib
 import math
@@ -28,13 +32,20 @@ from parsim.model.case import Map
 from parsim.model.series import SeriesFile
 from parsim.model.source import Key, Source
 
+# The tables that declare names and may hold random draws.
 _DECLARING = ("species", "maps", "parameters", "definitions")
+# The keys of a map or a series that may be expressions.
 _FILE_NUMBERS = ("period", "times", "nodata", "fill", "band", "select")
+# A name that appears only in these tables has no effect on the model.
 _NAMING_ONLY = ("parameters", "definitions", "kernels")
 
 
 class Namespace:
-    """Reads keys as expressions. `parameters` holds the values, in the order of their symbols."""
+    """Reads keys as expressions.
+
+    `parameters` holds the parameters' values, in the order of their symbols. A method that takes
+    `raw` reads that value in place of the one under `key`, and uses the key for its messages.
+    """
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -63,6 +74,7 @@ class Namespace:
         )
 
     def _project(self, *angles: Expr) -> tuple[float, float]:
+        """Converts a longitude and a latitude to the domain's coordinates."""
         (longitude, latitude), own = map(self._evaluated, angles), self.frame.place
         if not own or not own.crs:
             raise ExpressionError("the domain's map has no coordinate system. Give it a `crs`.")
@@ -113,7 +125,7 @@ class Namespace:
             name: (table, name) for table in _DECLARING[2:] for name in self._names(table)
         }
         keys |= {name: (table, name) for table in ("series", "maps") for name in self._names(table)}
-        trees = {name: self._tree(key, self._default(key)) for name, key in keys.items()}
+        trees = {name: self._tree(key, self._file_expressions(key)) for name, key in keys.items()}
         needs = {name: set(tree.names()) & set(keys) for name, tree in trees.items()}
         for name, key in keys.items():
             if key[0] == "definitions" and "lonlat_point" in str(self._source.get(key)):
@@ -147,8 +159,10 @@ class Namespace:
             share = piecewise.function(clock, len(self._names("series")) + index)(sym.TIME)
             self.scope.declared[name] = sym.Changing(value, following, share)
 
-    def _default(self, key: Key) -> Any:
-        """For a file, a list of the expressions among its keys."""
+    def _file_expressions(self, key: Key) -> Any:
+        """For a map or a series, lists the expressions among its keys, which may
+        name parameters.
+        """
         if key[0] not in ("series", "maps"):
             return None
         found = [self._source.get((*key, name)) for name in _FILE_NUMBERS]
@@ -157,6 +171,7 @@ class Namespace:
         return [each for each in found if isinstance(each, str) and not self._date(key, each)]
 
     def in_order(self, needs: dict[str, set[str]], keys: dict[str, Any]) -> list[str]:
+        """Sorts names so that each comes after those that it `needs`, and refuses a circle."""
         try:
             graph = {name: sorted(names) for name, names in needs.items()}
             return list(graphlib.TopologicalSorter(graph).static_order())
@@ -194,7 +209,7 @@ class Namespace:
         return tree
 
     def effective(self) -> set[str]:
-        """The names that the keys read so far use, directly or through other names."""
+        """Returns the names that the keys read so far use, directly or through other names."""
         declared = {k[1]: used for k, used in self._mentions.items() if k[0] in _NAMING_ONLY}
         waiting = [
             n for k, used in self._mentions.items() if k[0] not in _NAMING_ONLY for n in used
@@ -213,7 +228,7 @@ class Namespace:
         return zlib.crc32(".".join(key).encode())
 
     def value(self, key: Key, raw: Any = None, scope: Scope | None = None) -> Value:
-        """The meaning of the value under `key`, or of `raw` if that is given."""
+        """Reads an expression, which may be a scalar or a vector."""
         raw = self._source.get(key) if raw is None else raw
         with self._reporting(key, self._text(key, raw)):
             return (scope or self.scope).meaning(self._tree(key, raw), self._place(key))
@@ -231,6 +246,7 @@ class Namespace:
         return expression
 
     def constant(self, key: Key, raw: Any = None) -> float:
+        """Reads a finite number, which may be an expression in the parameters."""
         expression = self.scalar(key, raw)
         if not sym.is_constant(expression):
             raise self._source.error(
@@ -260,7 +276,7 @@ class Namespace:
         return result
 
     def time(self, key: Key, raw: Any = None) -> float:
-        """A constant or a date."""
+        """Reads a time, which may be a constant or a date."""
         if not (when := self._date(key, self._source.get(key) if raw is None else raw)):
             return self.constant(key, raw)
         if not self.calendar:
@@ -268,7 +284,7 @@ class Namespace:
         return self.calendar.time(when)
 
     def times(self, key: Key) -> tuple[float, ...]:
-        """One or a list, in order."""
+        """Reads one time or a list of them, and sorts them."""
         listed = self._source.get(key, [])
         found = {
             self.time(key, each) for each in (listed if isinstance(listed, list) else [listed])
@@ -278,7 +294,7 @@ class Namespace:
         return tuple(sorted(found))
 
     def weighting(self, name: str) -> Expr:
-        """An entry of [kernels], as a function of r = distance/radius."""
+        """Reads an entry of [kernels], as an expression in r = distance/radius."""
         key = ("kernels", name)
         scope = Scope(self.scope.ndim)
         scope.declared = {**self.scope.declared, "r": sym.DISTANCE}
@@ -293,7 +309,7 @@ class Namespace:
         return shape
 
     def formula(self, text: str) -> Expr:
-        """An expression typed outside the case file, such as a quantity to plot."""
+        """Reads an expression that was typed outside the case file, such as a quantity to plot."""
         try:
             return sym.without_old(algebra.scalar(self.scope.meaning(syntax.parse(text))))
         except ExpressionError as error:
@@ -301,7 +317,7 @@ class Namespace:
 
 
 def pointed(error: ExpressionError, text: str) -> str:
-    """The message, over an excerpt with a caret at the fault."""
+    """Returns the error's message, above an excerpt of the text with a caret at the fault."""
     if error.column is None or not text:
         return str(error)
     start = max(0, error.column - 50)

@@ -13,6 +13,7 @@ from parsim.model.source import Key
 
 
 def _species_keys(case: Case) -> Iterator[tuple[str, str]]:
+    """Yields each key of a species that has no effect, with the reason."""
     case = case.with_balances_as_rates
     for i, species in enumerate(case.species):
         at, holds = f"species.{species.name}", any(wall.level is not None for wall in species.walls)
@@ -32,7 +33,10 @@ def _species_keys(case: Case) -> Iterator[tuple[str, str]]:
 
 
 def _method_keys(case: Case) -> Iterator[tuple[str, str]]:
-    """Only keys that differ from their defaults, since a run's own case file writes those out."""
+    """Yields each numerical setting that has no effect, with the reason.
+
+    A key at its default is left alone, since the case file in a run's folder writes those out.
+    """
     method, groups = case.method, case.diffusion_groups
     solved = groups and case.scheme.uses_solvers
     by_petsc = method.solver == "petsc" or any(case.why_no_transform(group) for group in groups)
@@ -57,6 +61,7 @@ def _method_keys(case: Case) -> Iterator[tuple[str, str]]:
 
 
 def idle_keys(case: Case) -> list[str]:
+    """Warns of each key that is set but has no effect."""
     found = [*_species_keys(case), *_method_keys(case)]
     drawn = case.expressions_of(Role.ALL)
     for number, event in enumerate(case.events, 1):
@@ -79,7 +84,7 @@ def narrow_kernels(case: Case) -> list[str]:
 
 
 def _is_condition(expression: Expr) -> bool:
-    """A comparison or several joined by `and`, on the coordinates and perhaps on maps."""
+    """True for a comparison of the coordinates and perhaps maps, or several joined by `and`."""
     comparisons = all(
         isinstance(f, sym.Less | sym.LessEqual | sym.Equal) for f in sympy.Mul.make_args(expression)
     )
@@ -87,7 +92,7 @@ def _is_condition(expression: Expr) -> bool:
 
 
 def _conditions(expression: Expr) -> Iterator[Expr]:
-    """Whole conditions that could hold in a region too small for the grid."""
+    """Yields the whole conditions that could hold in a region too small for the grid to see."""
     if isinstance(expression, sym.Equal) and expression.args[1] == 0:  # not, or `or`: look inside
         for factor in sympy.Mul.make_args(expression.args[0]):
             negated = isinstance(factor, sym.Equal) and factor.args[1] == 0
@@ -105,6 +110,7 @@ def _conditions(expression: Expr) -> Iterator[Expr]:
 
 
 def conditions_on_place(case: Case) -> Iterator[tuple[Key, Expr]]:
+    """Yields every condition on the coordinates in the case, with its key."""
     for key, term in case.formulas(Role.INITIAL | Role.RUN):
         if term.has(sym.Coordinate):
             local = (each for each in _conditions(term) if not each.has(sym.Nonlocal, sym.Draw))
@@ -114,7 +120,11 @@ def conditions_on_place(case: Case) -> Iterator[tuple[Key, Expr]]:
 def missed_cells(
     case: Case, conditions: Sequence[tuple[Key, Expr]], occupied: Sequence[float]
 ) -> list[str]:
-    """`occupied` says whether any cell has each species, then whether any meets each test."""
+    """Warns of starts that are 0 in every cell, and of conditions that hold in none.
+
+    `occupied` says for each species whether any cell has it, and then for each condition whether
+    any cell meets it.
+    """
     count, notes = len(case.species), {}
     remedy = (
         f"The points are {max(case.domain.spacing):g} apart, and it may fall between them or "

@@ -1,4 +1,6 @@
-"""A case with its defaults written out, and the comparison of two such cases."""
+"""Writes out a case with its defaults, and compares two cases to see if one may
+resume the other.
+"""
 
 import copy
 import json
@@ -7,6 +9,7 @@ from typing import Any
 
 from parsim.model.case import Case
 
+# A run may be resumed with other values for these keys and tables.
 _MAY_CHANGE = (
     "title",
     "output",
@@ -19,7 +22,10 @@ _MAY_CHANGE = (
 
 
 def resolved_table(case: Case) -> dict[str, Any]:
-    """With the defaults in the file, a later release cannot change a run by changing one."""
+    """Returns the case's tables with the defaults filled in, for a run's own case file.
+
+    With the defaults in that file, a later release cannot change the run by changing one of them.
+    """
     table = {"title": case.title, "seed": case.seed, **copy.deepcopy(case.source.table)}
     method = case.method
     defaults: dict[str, dict[str, Any]] = {
@@ -47,7 +53,7 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 
 
 def identity(case: Case) -> dict[str, Any]:
-    """The dotted keys that a saved state depends on."""
+    """Returns the dotted keys that a saved state depends on, with their values."""
     # A multistep history is tied to its step size; a one-step scheme has none.
     free = _MAY_CHANGE + (() if case.scheme.multistep else ("time.dt",))
     keys = {
@@ -64,4 +70,5 @@ def identity(case: Case) -> dict[str, Any]:
 
 
 def first_difference(before: Mapping[str, Any], after: Mapping[str, Any]) -> str | None:
+    """Returns the first key on which two identities differ, or None if they agree."""
     return next((key for key in {**after, **before} if before.get(key) != after.get(key)), None)

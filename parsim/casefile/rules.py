@@ -1,4 +1,8 @@
-"""Which combinations can be solved. What cannot is refused by name, never replaced."""
+"""Checks that the features of a case can be solved together.
+
+A combination that cannot is refused with a message that names the key and a remedy. It is never
+replaced by something else. Each key has already been checked by itself, when it was read.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,27 +20,45 @@ from parsim.schemes.automatic import AUTO
 from parsim.schemes.base import Treatment
 from parsim.schemes.catalogue import SCHEMES
 
+# A time counts as a whole number of steps if it is within this share of a step of one.
+_WHOLE_STEPS = 1e-9
+# A value that is meant to lie exactly on a limit may pass it by this share.
+_ROUNDING = 1e-12
+# A radius may span the domain so many times. More would only add mirror images, at great cost.
+_MOST_DOMAIN_LENGTHS = 10
+
 
 def check(case: Case) -> None:
+    """Raises InputError for the first rule that the case breaks."""
     _check_time(case)
     _check_domain(case)
     _check_diffusion(case)
     _check_kernels(case)
-    _check_neighbourhoods(case)
+    _check_convolutions(case)
     _check_walls(case)
-    _check_jumps_and_delays(case)
+    _check_events_and_delays(case)
     if case.steady:
         _check_balances(case)
+    _check_tables_last(case)
+    _check_solver(case)
+
+
+def _check_tables_last(case: Case) -> None:
+    """Each series and each changing map that is used must cover the whole run."""
     for each in case.series:
-        if each.table in _tables(case):
+        if each.table in _tables_in_use(case):
             each.check_covers(case.source, case.time.end)
     for spec in case.maps:
         if (
             spec.clock
-            and spec.clock in _tables(case)
+            and spec.clock in _tables_in_use(case)
             and (why := spec.clock.shortfall(case.time.end))
         ):
             raise case.error(f"maps.{spec.name}", f"it {why}. Add slices, or give it a period.")
+
+
+def _check_solver(case: Case) -> None:
+    """The scheme and the solver that the case names must be able to treat its equations."""
     if case.scheme.implicit_reactions:
         linear.linear_reactions(case)
     if case.method.solver == "transform" and case.scheme.uses_solvers:
@@ -48,11 +70,12 @@ def check(case: Case) -> None:
                 )
 
 
-def _tables(case: Case) -> list[piecewise.PiecewiseLinear]:
+def _tables_in_use(case: Case) -> list[piecewise.PiecewiseLinear]:
     return list(piecewise.used_in(case.expressions_of(Role.RUN | Role.INITIAL)).values())
 
 
 def _check_walls(case: Case) -> None:
+    """The sources at walls are second order, and spectral diffusion needs one basis for all."""
     for species in case.with_balances_as_rates.species:
         differs = species.walls.for_differences != case.domain.walls.for_differences
         mixed = any(species.walls.basis(axis) is None for axis in range(case.domain.ndim))
@@ -63,13 +86,14 @@ def _check_walls(case: Case) -> None:
             )
 
 
-def _check_jumps_and_delays(case: Case) -> None:
+def _check_events_and_delays(case: Case) -> None:
+    """Delays and events must fit the scheme and the fixed step."""
     dt = case.time.dt
     for key, term in case.formulas():
         for delay in (case.value(each.delay) for each in term.atoms(sym.Nonlocal)):
             if not 0 <= delay < math.inf:
                 raise case.source.error(key, f"the delay is {delay:g}. Make it 0 or more.")
-            if dt and 0 < delay < dt * (1 - 1e-9) and case.has_rates:
+            if dt and 0 < delay < dt * (1 - _WHOLE_STEPS) and case.has_rates:
                 raise case.error(
                     "time.dt", f"this is longer than the delay {delay:g}. Use a smaller step."
                 )
@@ -80,7 +104,7 @@ def _check_jumps_and_delays(case: Case) -> None:
         )
     for number, event in enumerate(case.events if case.noisy and dt else (), 1):
         times = (event.first, event.every) if event.every else event.times
-        if dt and any(abs(time / dt - round(time / dt)) > 1e-9 for time in times):
+        if dt and any(abs(time / dt - round(time / dt)) > _WHOLE_STEPS for time in times):
             raise case.error(
                 f"events.{number}",
                 "with noise, events fall on whole steps. Use a time.dt that divides "
@@ -106,6 +130,7 @@ def has_free_level(balances: Case, i: int) -> bool:
 
 
 def _check_balances(case: Case) -> None:
+    """Each steady species must have an equation that determines it, and that Newton can solve."""
     for i, species in enumerate(case.with_balances_as_rates.species):
         crossed = [j for j, entry in enumerate(species.diffusion) if entry != 0 and j != i]
         if crossed and {i, *crossed} & set(case.steady):
@@ -131,7 +156,9 @@ def _check_balances(case: Case) -> None:
 
 
 def _slopes_of_densities(expression: Expr) -> Iterator[Expr]:
-    """The gradients of densities in an expression that no average smooths."""
+    """Yields the gradients of densities in an expression, apart from those that an
+    average smooths.
+    """
     if isinstance(expression, sym.Gradient) and _has_bare_density(expression.args[0]):
         yield expression
     elif not isinstance(expression, sym.Nonlocal):
@@ -140,13 +167,17 @@ def _slopes_of_densities(expression: Expr) -> Iterator[Expr]:
 
 
 def _has_bare_density(expression: Expr) -> bool:
+    """True if a density appears outside all averages and integrals."""
     if isinstance(expression, sym.Nonlocal) and expression.reach.is_far:
         return False
     return isinstance(expression, sym.Density) or any(map(_has_bare_density, expression.args))
 
 
 def check_runnable(case: Case) -> None:
-    """What is refused only for a run, since the folders of such cases must still open."""
+    """Makes the checks that apply only to computing on a grid.
+
+    They are not part of `check`, because the folders that such cases once wrote must still open.
+    """
     for key, term in case.terms():
         if any(any(_slopes_of_densities(s.args[0])) for s in term.atoms(sym.Gradient)):
             raise case.source.error(
@@ -158,6 +189,7 @@ def check_runnable(case: Case) -> None:
 
 
 def _check_time(case: Case) -> None:
+    """Noise and automatic steps each need a scheme that supports them."""
     scheme = case.scheme
     noisy = [case.names[i] for i in case.noisy]
     if noisy and not scheme.carries_noise and case.time.scheme != AUTO:
@@ -171,6 +203,7 @@ def _check_time(case: Case) -> None:
 
 
 def _check_domain(case: Case) -> None:
+    """Some node must be free to change, and Garvie's corners allow only his own setting."""
     domain = case.domain
     for walls, cells in zip(domain.walls.sides, domain.cells, strict=True):
         held = sum(wall.level is not None for wall in walls)
@@ -191,6 +224,7 @@ def _check_domain(case: Case) -> None:
 
 
 def _check_diffusion(case: Case) -> None:
+    """Diffusion must be well posed, and must suit the Laplacian's order and the scheme."""
     scheme = case.scheme
     explicit = scheme.diffusion is Treatment.EXPLICIT
     if case.method.spectral and (case.method.solver == "petsc" or not scheme.uses_solvers):
@@ -226,7 +260,7 @@ def _check_diffusion(case: Case) -> None:
 def check_explicit_step(case: Case, eigenvalues: np.ndarray) -> None:
     """Refuses a fixed explicit step that is unstable for these eigenvalues of D."""
     limit = linear.longest_euler_step(case, eigenvalues) * case.scheme.stability_limit / 2
-    if case.time.dt and case.time.dt > limit * (1 + 1e-12):
+    if case.time.dt and case.time.dt > limit * (1 + _ROUNDING):
         raise case.error(
             "time.dt",
             f'{case.time.dt:g} is beyond the diffusion limit of "{case.scheme.name}" on this grid, '
@@ -234,7 +268,10 @@ def check_explicit_step(case: Case, eigenvalues: np.ndarray) -> None:
         )
 
 
-def _check_neighbourhoods(case: Case) -> None:
+def _check_convolutions(case: Case) -> None:
+    """Each average must span at least a cell and fit in memory, and each dispersal
+    must be usable.
+    """
     spacing = case.domain.spacing
     for key, term in case.formulas():
         for convolution in sym.nonlocal_terms([term], sym.Convolution):
@@ -243,14 +280,14 @@ def _check_neighbourhoods(case: Case) -> None:
                     raise case.source.error(key, problem)
                 continue
             radius = case.value(convolution.length)
-            if not radius >= max(spacing) * (1 - 1e-12):
+            if not radius >= max(spacing) * (1 - _ROUNDING):
                 raise case.source.error(
                     key,
                     f"the radius {radius:g} is under one cell ({max(spacing):g}). Use a larger "
                     "radius or more cells, or grad(...) for a local gradient.",
                 )
             if math.prod(radius / h for h in spacing) > limits.WEIGHTING_POINTS or (
-                radius > 10 * max(case.domain.lengths)
+                radius > _MOST_DOMAIN_LENGTHS * max(case.domain.lengths)
             ):
                 raise case.source.error(
                     key, f"the radius {radius:g} covers too many cells. Use a smaller one."
@@ -262,7 +299,7 @@ def _check_kernels(case: Case) -> None:
     for number, name in enumerate(case.source.get(("kernels",), {}), 1):
         singular = tails.is_singular(case, number)
         values = tails.profile(case, number, np.linspace(0, 1, 201)[1 if singular else 0 :])
-        if not (np.isfinite(values).all() and np.min(values) >= -1e-12 and np.max(values) > 0):
+        if not (np.isfinite(values).all() and np.min(values) >= -_ROUNDING and np.max(values) > 0):
             raise case.error(
                 f"kernels.{name}",
                 "make the kernel finite, non-negative and not all 0 for r in (0, 1].",

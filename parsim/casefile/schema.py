@@ -1,4 +1,4 @@
-"""Which keys a case file may hold, and the words that some of them take."""
+"""Lists the keys that a case file may hold, and reads those that are words or paths."""
 
 import os
 from pathlib import Path
@@ -45,6 +45,7 @@ LAYOUT: dict[str, Any] = {
 
 
 def check_keys(source: Source, at: Key = (), layout: dict[str, Any] = LAYOUT) -> None:
+    """Refuses any key that the layout does not have, with a hint at what was meant."""
     for name, value in numbered(source.get(at)).items():
         key = (*at, name)
         if key == ("events",):
@@ -75,7 +76,7 @@ def _hint(name: str, layout: dict[str, Any]) -> str:
 
 
 def choice(source: Source, key: Key, options: tuple[Any, ...]) -> Any:
-    """One of `options`; the first is the default."""
+    """Reads a key that must be one of `options`. The first is the default."""
     value = source.get(key, options[0])
     for option in options:
         if value == option and isinstance(value, bool) == isinstance(option, bool):
@@ -93,7 +94,7 @@ def text(source: Source, key: Key, default: str = "") -> str:
 
 
 def existing_files(source: Source, at: Key) -> tuple[Path, ...]:
-    """The key `file` of a map or a series, which may be a list."""
+    """Reads the key `file` of a map or a series, which may be a list, and checks each path."""
     key = (*at, "file")
     keys = (
         [(*key, k) for k in numbered(given)] if isinstance(given := source.get(key), list) else []

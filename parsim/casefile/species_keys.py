@@ -1,4 +1,7 @@
-"""Reading the terms of the equations, and checking what each kind of term may contain."""
+"""Reads the terms of each species' equation, and checks what each kind of term may contain.
+
+The habitat and the rates of new infections are read here too, since the same checks serve them.
+"""
 
 import functools
 import itertools
@@ -54,6 +57,7 @@ def is_steady(raw: Source, name: str) -> bool:
 
 
 def _deterministic(raw: Source, key: Key, expression: Expr) -> Expr:
+    """Returns the expression, after refusing one that has random draws."""
     if expression.has(sym.Draw):
         raise raw.error(
             key,
@@ -68,6 +72,7 @@ def _term(raw: Source, names: Namespace, key: Key) -> Expr:
 
 
 def species_index(raw: Source, key: Key, name: object) -> int:
+    """Returns the index of a species that the value under `key` names."""
     known = list(raw.table["species"])
     if name not in known:
         hint = suggestion(str(name), known, "The species are")
@@ -78,7 +83,10 @@ def species_index(raw: Source, key: Key, name: object) -> int:
 def _movement(
     raw: Source, names: Namespace, name: str, row: list[Expr]
 ) -> tuple[tuple[Expr, ...], Expr, tuple[Expr, ...]]:
-    """The species' row of D, its motility and its velocity. A uniform motility is diffusion."""
+    """Returns the species' row of D, its motility and its velocity.
+
+    A uniform motility is the same as diffusion, so it is moved into D.
+    """
     at, own = ("species", name), list(raw.table["species"]).index(name)
     motility = sym.without_old(_term(raw, names, (*at, "motility")))
     velocity = _velocity(raw, names, (*at, "velocity"))
@@ -90,7 +98,10 @@ def _movement(
 
 
 def _tensor(raw: Source, names: Namespace, key: Key) -> list[list[Expr]]:
-    """From one value, one for each axis, or the rows of a symmetric matrix."""
+    """Reads a diffusivity as a matrix over the axes.
+
+    The case may give one value, one for each axis, or the rows of a symmetric matrix.
+    """
     given, axes = raw.get(key, 0), range(names.scope.ndim)
     if isinstance(given, list) and any(isinstance(row, list) for row in given):
         rows = [list(algebra.components(names.value(key, row))) for row in given]
@@ -106,7 +117,10 @@ def _tensor(raw: Source, names: Namespace, key: Key) -> list[list[Expr]]:
 
 
 def _diffusion_row(raw: Source, names: Namespace, name: str) -> tuple[list[Expr], Expr]:
-    """The diagonals of the species' row of D, and the term that the rest of it gives."""
+    """Returns the species' row of D, and the mixed derivatives that any tensors in it add.
+
+    An entry of the row holds only the diagonal of its tensor.
+    """
     key = ("species", name, "diffusion")
     given = raw.get(key)
     entries = {other: (*key, other) for other in given} if isinstance(given, dict) else {name: key}
@@ -121,6 +135,7 @@ def _diffusion_row(raw: Source, names: Namespace, name: str) -> tuple[list[Expr]
 
 
 def _velocity(raw: Source, names: Namespace, key: Key) -> tuple[Expr, ...]:
+    """Reads a velocity. The result is empty if the species is not carried."""
     components = algebra.components(names.value(key, raw.get(key, 0)))
     if all(component == 0 for component in components):
         return ()
@@ -134,6 +149,7 @@ def _velocity(raw: Source, names: Namespace, key: Key) -> tuple[Expr, ...]:
 
 
 def _at_start(raw: Source, key: Key, expression: Expr) -> Expr:
+    """Checks an expression that is sampled before a run, when no operators exist yet."""
     if not all(isinstance(term, sym.Integral) for term in expression.atoms(sym.Nonlocal)):
         raise raw.error(
             key,
@@ -143,7 +159,10 @@ def _at_start(raw: Source, key: Key, expression: Expr) -> Expr:
 
 
 def _initial_values(raw: Source, names: Namespace) -> dict[str, Expr]:
-    """A start may name another species, which stands for that species' start."""
+    """Reads each species' start.
+
+    One may name another species, which stands for that one's start.
+    """
     order = list(raw.table["species"])
     keys = {name: ("species", name, "initial") for name in order}
     given = {name: raw.get(keys[name], 0 if is_steady(raw, name) else None) for name in order}
@@ -171,7 +190,7 @@ def read_habitat(raw: Source, names: Namespace) -> Expr | None:
 
 
 def read_new_infections(raw: Source, names: Namespace) -> dict[int, Expr]:
-    """The rate of new infections into each infected species."""
+    """Reads the rate of new infections into each infected species, by its index."""
     listed_at, rates_at = ("analysis", "infected"), ("analysis", "new_infections")
     rates = raw.get(rates_at, {})
     if not isinstance(rates, dict) or (raw.get(listed_at) and not rates):

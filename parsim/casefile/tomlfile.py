@@ -1,4 +1,4 @@
-"""Parsing TOML as people type and paste it."""
+"""Parses TOML as people type and paste it, and finds the line of each key for messages."""
 
 import re
 import tomllib
@@ -20,6 +20,10 @@ _WINDOWS_PATH = re.compile(r'"[^"\n]*\\[^"\n]*"')
 
 
 def _mend(piece: re.Match[str]) -> str:
+    """Rewrites one piece of pasted text as valid TOML.
+
+    Strings and comments are kept as they are.
+    """
     kind = str(piece.lastgroup)
     text = piece.group(kind)
     if kind.startswith("curly") or (kind == "word" and not text.isascii()):
@@ -28,7 +32,7 @@ def _mend(piece: re.Match[str]) -> str:
 
 
 def loads(text: str) -> dict[str, Any]:
-    """Like tomllib, but bare keys may be Greek, and pasted quotes and minus signs are read."""
+    """Parses like tomllib, but allows Greek bare keys, curly quotes and typographic minus signs."""
     table: dict[str, Any] = _canonical_keys(tomllib.loads(_PIECE.sub(_mend, text)))
     return table
 
@@ -45,6 +49,7 @@ def _canonical_keys(value: Any) -> Any:
 
 
 def parse_file(text: str, label: str) -> dict[str, Any]:
+    """Parses a file's text. A fault is reported with `label`, its line and a likely remedy."""
     try:
         return loads(text)
     except RecursionError:
@@ -73,7 +78,7 @@ def _remedy(line: str, problem: str) -> str:
 
 
 def line_numbers(text: str) -> dict[Key, int]:
-    """Where each table and key starts; good enough to point a message at."""
+    """Finds the line on which each table and key starts, well enough to point a message at it."""
     found: dict[Key, int] = {}
     table: Key = ()
     counts: dict[str, int] = {}

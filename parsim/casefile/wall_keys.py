@@ -1,4 +1,8 @@
-"""Reading domain.boundary and each species' `walls`."""
+"""Reads the boundary conditions: domain.boundary, and each species' `walls`.
+
+A condition may be given for all sides, for an axis or for one side. The most specific one holds,
+and a species' own comes before the domain's.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,15 +18,17 @@ from parsim.model.walls import ODD, Side, Wall, WallCondition, Walls
 
 _WORDS = ("zero-flux", "periodic", "absorbing", "outflow")
 _DOMAIN = ("domain", "boundary")
-_NEARLY = {"left": "x_low", "right": "x_high", "bottom": "y_low", "top": "y_high"}
+# Names that users often try for a side, with the right ones.
+_OTHER_NAMES = {"left": "x_low", "right": "x_high", "bottom": "y_low", "top": "y_high"}
 
 
 def _check_sides(raw: Source, at: Key, ndim: int) -> None:
+    """Refuses an unknown axis or side in a table of walls."""
     known = [f"{axis}{end}" for axis in "xyz"[:ndim] for end in ("", "_low", "_high")] + ["coast"]
     given = raw.get(at)
     for name in given if isinstance(given, dict) and not _is_formula(given) else ():
         if name not in known:
-            hint = suggestion(_NEARLY.get(name) or name, known, "Use")
+            hint = suggestion(_OTHER_NAMES.get(name) or name, known, "Use")
             raise raw.error((*at, name), f"unknown axis or side. {hint}")
         if name == "coast" and raw.get(("domain", "habitat")) is None:
             raise raw.error((*at, name), "there is no coast. Set domain.habitat, or remove this.")
@@ -33,7 +39,10 @@ def _is_formula(given: Any) -> bool:
 
 
 def _key(raw: Source, tables: list[Key], side: Side) -> Key:
-    """The most specific key that speaks of a side. Only its own name speaks of the coast."""
+    """Returns the most specific key that sets a side, from the first of `tables` that has one.
+
+    The coast is set only by its own name.
+    """
     names = ["coast"] if side is None else [f"{'xyz'[side[0]]}_{('low', 'high')[side[1]]}"]
     names += [] if side is None else ["xyz"[side[0]]]
     for at in tables:
@@ -46,6 +55,7 @@ def _key(raw: Source, tables: list[Key], side: Side) -> Key:
 
 
 def _word(raw: Source, key: Key) -> str:
+    """Returns the kind of wall under a key: one of `_WORDS`, or "value" or "flux"."""
     if not isinstance(given := raw.get(key), dict):
         return str(schema.choice(raw, key, _WORDS))
     if not _is_formula(given):
@@ -54,7 +64,7 @@ def _word(raw: Source, key: Key) -> str:
 
 
 def boundary_words(raw: Source, ndim: int) -> tuple[str, ...]:
-    """What domain.boundary says of each axis."""
+    """Describes what domain.boundary says of each axis, such as "absorbing to zero-flux"."""
     _check_sides(raw, _DOMAIN, ndim)
     found = []
     for axis in range(ndim):
@@ -69,7 +79,8 @@ def boundary_words(raw: Source, ndim: int) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _asked(raw: Source, names: Namespace, key: Key, level: float) -> WallCondition:
+def _condition(raw: Source, names: Namespace, key: Key, level: float) -> WallCondition:
+    """Reads one wall. `level` is the species' boundary_value, which an absorbing wall holds."""
     word, nothing = _word(raw, key), sympy.S.Zero
     if word == "periodic":
         raise raw.error(key, "only a whole axis of domain.boundary can be periodic. Move it there.")
@@ -89,6 +100,7 @@ def _asked(raw: Source, names: Namespace, key: Key, level: float) -> WallConditi
 def read_walls(
     raw: Source, names: Namespace, name: str, boundary: tuple[str, ...]
 ) -> dict[Side, WallCondition]:
+    """Reads one species' condition on every side that is not periodic, and on the coast."""
     own, held = ("species", name, "walls"), ("species", name, "boundary_value")
     _check_sides(raw, own, len(boundary))
     level, found = names.constant(held, raw.get(held, 0)), {}
@@ -96,32 +108,40 @@ def read_walls(
     for side in (*sides, None):
         key = _key(raw, [own, _DOMAIN], side)
         if side is None or boundary[side[0]] != "periodic":
-            found[side] = _asked(raw, names, key, level)
+            found[side] = _condition(raw, names, key, level)
         elif key[0] == "species" and len(key) > len(own) and raw.get(key) != "periodic":
             raise raw.error(key, "this axis is periodic, and has no walls. Change domain.boundary.")
     return found
 
 
-def rules_of(asked: Mapping[Side, WallCondition], ndim: int) -> Walls:
-    sides = (tuple(asked[a, h].wall for h in (0, 1) if (a, h) in asked) for a in range(ndim))
-    return Walls(tuple(sides), asked[None].wall)
+def rules_of(conditions: Mapping[Side, WallCondition], ndim: int) -> Walls:
+    """Collects the ghost rules of one species' conditions."""
+    sides = (
+        tuple(conditions[a, h].wall for h in (0, 1) if (a, h) in conditions) for a in range(ndim)
+    )
+    return Walls(tuple(sides), conditions[None].wall)
 
 
 def shared_walls(
     raw: Source, everyone: list[dict[Side, WallCondition]], ndim: int, nodes: bool
 ) -> Walls:
-    """For what belongs to no species: a side is shut, or holds values, only if it does for all."""
+    """Returns the walls for fields that belong to no one species, such as coefficients.
+
+    There a side is zero-flux, or holds values, only if it does so for all species.
+    """
     shared = {}
     for side in everyone[0]:
-        asked = [each[side] for each in everyone]
-        holding = [each for each in asked if each.wall.level is not None]
+        conditions = [each[side] for each in everyone]
+        holding = [each for each in conditions if each.wall.level is not None]
         varying = [each for each in holding if each.formula != 0]
-        if nodes and side is not None and (varying or 0 < len(holding) < len(asked)):
+        if nodes and side is not None and (varying or 0 < len(holding) < len(conditions)):
             raise raw.error(
                 (varying or holding)[0].key,
                 'with points = "nodes", a wall holds constant values, and for all species or for '
                 'none. Use points = "centres".',
             )
-        wall = Wall() if all(each.wall.is_shut for each in asked) else Wall("flux")
-        shared[side] = asked[0]._replace(wall=Wall.value(0.0) if holding == asked else wall)
+        wall = Wall() if all(each.wall.is_shut for each in conditions) else Wall("flux")
+        shared[side] = conditions[0]._replace(
+            wall=Wall.value(0.0) if holding == conditions else wall
+        )
     return rules_of(shared, ndim)

@@ -16,11 +16,13 @@ from parsim.expressions.syntax import ExpressionError
 
 Vector = tuple[Expr, ...]
 Value: TypeAlias = Expr | Vector
+# Larger integers and exponents become floats, since SymPy's exact arithmetic has no size limit.
 _LARGEST_EXACT = 2**20
 _LARGEST_EXACT_EXPONENT = 64
 
 
 def number(value: float) -> Expr:
+    """Returns a SymPy number. Small whole numbers stay exact, so that u^2 is a product."""
     if not math.isfinite(value):
         raise ExpressionError(
             "this is not a finite number: it overflows, divides by zero or is outside a "
@@ -32,6 +34,7 @@ def number(value: float) -> Expr:
 
 
 def scalar(value: Value) -> Expr:
+    """Returns the value, after refusing a vector."""
     if isinstance(value, tuple):
         raise ExpressionError(
             "a vector stands where one number is needed. Reduce it with norm(...) or dot(..., ...)."
@@ -40,6 +43,7 @@ def scalar(value: Value) -> Expr:
 
 
 def call(function: type, *arguments: Value) -> Expr:
+    """Applies a function to scalars. If all of them are plain numbers, so is the result."""
     scalars = [scalar(argument) for argument in arguments]
     if all(argument.is_Number for argument in scalars):
         return number(apply(function, *map(float, scalars)))
@@ -55,6 +59,7 @@ def _bounded(expression: Expr) -> Expr:
 
 
 def _componentwise(function: type, values: list[Value]) -> Value:
+    """Applies a function along the axes of any vectors, with scalars repeated for each axis."""
     sizes = [len(value) for value in values if isinstance(value, tuple)]
     if not sizes:
         return call(function, *values)
@@ -65,7 +70,7 @@ def _componentwise(function: type, values: list[Value]) -> Value:
 
 
 def _alike(values: list[Value]) -> list[Value]:
-    """Refuses a mix of vectors and numbers, but for 0, and for 1D where they are the same."""
+    """Refuses a mix of vectors and numbers. It allows 0, and 1D, where the two are the same."""
     vectors = [value for value in values if isinstance(value, tuple)]
     others = [value for value in values if not isinstance(value, tuple) and value != 0]
     if vectors and others and len(vectors[0]) > 1:
@@ -122,6 +127,7 @@ def logical_not(value: Value) -> Expr:
 
 
 def truth(value: Value) -> Expr:
+    """Returns 1 where the value is not 0, and 0 where it is."""
     if isinstance(value, sym.Less | sym.LessEqual | sym.Equal):
         return value
     return logical_not(logical_not(value))
@@ -138,6 +144,7 @@ def compare(operator: str, a: Value, b: Value) -> Expr:
 
 
 def fold(function: type, *arguments: Value) -> Expr:
+    """Extends a function of two arguments, such as max, to any number of them."""
     return functools.reduce(lambda a, b: call(function, a, b), arguments)
 
 

@@ -1,4 +1,7 @@
-"""Evaluating expressions with NumPy, by walking their trees."""
+"""Evaluates expressions with NumPy, by walking their trees.
+
+This serves set-up and analysis. The steps of a run use the compiled code of `kernels/` instead.
+"""
 
 import functools
 import operator
@@ -47,7 +50,10 @@ FUNCTIONS: dict[type, Callable[..., Any]] = {
 
 
 def split_fraction(product: Expr) -> tuple[list[Expr], list[Expr]]:
-    """The factors above and below the line. SymPy stores a/b as a·b⁻¹, which rounds twice."""
+    """Returns a product's factors above and below the line.
+
+    SymPy stores a/b as a·b⁻¹, which would round twice.
+    """
     above, below = [], []
     for factor in sympy.Mul.make_args(product):
         if factor.is_Pow and factor.exp.is_Number and factor.exp < 0:
@@ -61,13 +67,17 @@ def split_fraction(product: Expr) -> tuple[list[Expr], list[Expr]]:
 
 
 def apply(function: type, *arguments: float) -> float:
-    """One function of plain numbers; overflow and domain errors give inf and nan."""
+    """Applies one function to plain numbers. Overflow and domain errors give inf and nan."""
     with np.errstate(all="ignore"):
         return float(FUNCTIONS[function](*map(np.float64, arguments)))
 
 
 class Program:
-    """Expressions flattened into NumPy calls, with shared parts computed once."""
+    """Some expressions as a flat list of NumPy calls, in which shared parts are computed once.
+
+    Call it with one number or array for each of `inputs`. It returns a list with one result for
+    each expression. An input may be any subexpression, such as a nonlocal term.
+    """
 
     def __init__(self, expressions: Sequence[Expr], inputs: Sequence[Expr]) -> None:
         self._slots = {expression: slot for slot, expression in enumerate(inputs)}
@@ -108,4 +118,5 @@ class Program:
 
 
 def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
+    """Evaluates one expression. `values` gives a number or an array for each of its symbols."""
     return Program([expression], list(values))(*values.values())[0]

@@ -1,4 +1,7 @@
-"""A function of time from a table: straight between its rows, or in steps."""
+"""Functions of time that come from a table, and are straight between its rows or move in steps.
+
+A series is such a function, and so is the clock that blends the slices of a changing map.
+"""
 
 import bisect
 import functools
@@ -18,9 +21,9 @@ from parsim.schedule import SAME_TIME
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseLinear:
-    """Piece k is values[k] + slopes[k]·(t - knots[k]), up to knots[k + 1].
+    """A function whose piece k is values[k] + slopes[k]·(t - knots[k]), up to knots[k + 1].
 
-    A `periodic` table repeats after its last knot. In any other, the end pieces go on.
+    A `periodic` table repeats after its last knot. In any other, the end pieces continue for ever.
     """
 
     knots: Array
@@ -32,6 +35,7 @@ class PiecewiseLinear:
     def through(
         cls, times: Array, values: Array, stepped: bool, period: float | None
     ) -> "PiecewiseLinear":
+        """Makes the function that passes through these rows, whose times must rise."""
         if period and times[-1] - times[0] < period * (1 - 1e-9):
             times, values = np.append(times, times[0] + period), np.append(values, values[0])
         elif stepped and not period:  # the last row lasts as long as the one before it
@@ -51,7 +55,7 @@ class PiecewiseLinear:
         return isinstance(other, PiecewiseLinear) and self.digest == other.digest
 
     def _number(self, t: Any) -> Any:
-        """Of the piece that holds t. Each period counts on from the one before."""
+        """Returns the number of the piece that holds each t, counted on through all periods."""
         count, first, span = self.values.size, self.knots[0], self.knots[-1] - self.knots[0]
         turns = np.floor((t - first) / span) if self.periodic else 0.0
         within = np.searchsorted(self.knots, t - turns * span, "right") - 1
@@ -61,8 +65,11 @@ class PiecewiseLinear:
     def _listed_knots(self) -> list[float]:
         return list(self.knots.tolist())
 
-    def _going_on(self, t: float) -> tuple[float, int]:
-        """The shift by whole periods, and the piece, from t on. Each step asks, so no NumPy."""
+    def _piece_from(self, t: float) -> tuple[float, int]:
+        """Returns the whole periods before t as a time, and the piece that continues from t.
+
+        Every step asks for this, so it avoids the overhead of NumPy.
+        """
         knots, t = self._listed_knots, t + SAME_TIME * abs(t)
         span = knots[-1] - knots[0]
         shift = math.floor((t - knots[0]) / span) * span if self.periodic else 0.0
@@ -78,11 +85,11 @@ class PiecewiseLinear:
         return self.values[within] + self.slopes[within] * (t - self._start(number))
 
     def index(self, t: float) -> int:
-        """Of the piece that goes on from t, within a period."""
-        return self._going_on(t)[1]
+        """Returns the index, within one period, of the piece that continues from t."""
+        return self._piece_from(t)[1]
 
     def shortfall(self, end: float) -> str:
-        """Why it does not cover a run to this time; empty if it does."""
+        """Says why the table does not cover a run to this time. The text is empty if it does."""
         first, last = self.knots[[0, -1]]
         if self.periodic or (first <= 0 and end <= last + 1e-9 * abs(last)):
             return ""
@@ -91,13 +98,15 @@ class PiecewiseLinear:
         return f"ends at {last:g}, but the run at {end:g}"
 
     def piece(self, t: float) -> tuple[float, float, float, float]:
-        """The value, the slope, the start and the end of the piece that goes on from t."""
-        (shift, k), knots = self._going_on(t), self._listed_knots
+        """Returns the value, the slope, the start and the end of the piece that
+        continues from t.
+        """
+        (shift, k), knots = self._piece_from(t), self._listed_knots
         end = knots[k + 1] + shift if self.periodic or k + 2 < len(knots) else math.inf
         return self.values[k], self.slopes[k], knots[k] + shift, end
 
     def bounds(self, early: Any, late: Any) -> tuple[Any, Any]:
-        """The least and the greatest value between two times, which may be arrays."""
+        """Returns the least and the greatest value between two times, which may be arrays."""
         early, late = np.broadcast_arrays(np.atleast_1d(early), late)
         first, last, count = self._number(early), self._number(late), self.values.size
         # The knots that lie between, with the values on both sides of each.
@@ -114,7 +123,11 @@ class PiecewiseLinear:
 
 @functools.lru_cache(256)
 def function(table: PiecewiseLinear, slot: int, is_slope: bool = False) -> type:
-    """The SymPy function that stands for a table."""
+    """Returns the SymPy function class that stands for a table.
+
+    `slot` numbers the table among those of its case, and tells kernels where to find its current
+    piece.
+    """
 
     def fdiff(self: Expr, argindex: int = 1) -> Expr:
         if not table.slopes.any():
@@ -124,10 +137,11 @@ def function(table: PiecewiseLinear, slot: int, is_slope: bool = False) -> type:
 
     bases = (sym.Series,) if table.slopes.any() else (sym.Series, sym.Stepwise)
     members = {"table": table, "slot": slot, "is_slope": is_slope, "fdiff": fdiff}
-    return type(f"Series{slot}{'slope' * is_slope}_{table.digest}", bases, members)
+    suffix = "slope" if is_slope else ""
+    return type(f"Series{slot}{suffix}_{table.digest}", bases, members)
 
 
 def used_in(expressions: Iterable[Expr]) -> dict[int, PiecewiseLinear]:
-    """By slot."""
+    """Returns the tables that the expressions use, by their slots."""
     terms = (term for each in expressions for term in each.atoms(sym.Series))
     return {term.slot: term.table for term in terms if not term.is_slope}

@@ -1,4 +1,8 @@
-"""Giving meaning to a parsed expression: its names, and the whitelist of functions."""
+"""Turns the parsed tree of an expression into SymPy, by looking up its names and functions.
+
+Only the functions that are listed here, or that a nonlocal term declares, can be called. Nothing is
+ever evaluated as Python.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -16,9 +20,9 @@ from parsim.expressions.algebra import Value, call, number, scalar
 from parsim.expressions.evaluate import SMOOTH
 from parsim.expressions.syntax import COMPARISONS, ExpressionError, Node
 
-_MANY = 64
+_MOST_ARGUMENTS = 64
 _DIFFUSION = "Diffusion goes under the key 'diffusion', as in diffusion = \"D\"."
-# What users try first.
+# Functions that users often try and that do not exist, each with what to write instead.
 _RESPELLINGS = {
     **dict.fromkeys(("laplacian", "laplace", "lap", "del2", "nabla2", "Δ"), _DIFFUSION),
     **dict.fromkeys(("div", "divergence"), f"A current goes under 'velocity'. {_DIFFUSION}"),
@@ -27,7 +31,7 @@ _RESPELLINGS = {
     **dict.fromkeys(("convolve", "conv"), "Write disperse(u, scale, gaussian), or average(u, r)."),
     **dict.fromkeys(("diff", "derivative", "dx", "ddx", "gradient"), "Write grad(u), a vector."),
 }
-# Weightings that are not cut, for disperse, by their numbers.
+# The built-in kernels of disperse, by their numbers. They are not cut at r = 1.
 TAILS = {-1: ("gaussian", sym.Exp(-(sym.DISTANCE**2) / 2)), -2: ("laplace", sym.Exp(-sym.DISTANCE))}
 
 
@@ -58,8 +62,8 @@ _LOCAL_FUNCTIONS: dict[str, tuple[int, int, Callable[..., Value]]] = {
     "mod": (2, 2, algebra.modulo),
     "pow": (2, 2, algebra.power),
     "hypot": (2, 3, lambda *sides: _square_root(algebra.dot(sides, sides))),
-    "min": (2, _MANY, partial(algebra.fold, sym.Smaller)),
-    "max": (2, _MANY, partial(algebra.fold, sym.Larger)),
+    "min": (2, _MOST_ARGUMENTS, partial(algebra.fold, sym.Smaller)),
+    "max": (2, _MOST_ARGUMENTS, partial(algebra.fold, sym.Larger)),
     "where": (3, 3, algebra.where),
     "ratio": (2, 2, algebra.ratio),
     "dot": (2, 2, algebra.dot),
@@ -69,7 +73,10 @@ _LOCAL_FUNCTIONS: dict[str, tuple[int, int, Callable[..., Value]]] = {
 
 
 class Scope:
-    """The names of one case. A declared name hides a built-in one."""
+    """The names that the expressions of one case may use. A declared name hides a built-in one.
+
+    `used` collects the names that have been looked up.
+    """
 
     def __init__(self, ndim: int, weightings: Iterable[str] = ()) -> None:
         self.ndim = ndim
@@ -104,11 +111,14 @@ class Scope:
         self._sizes: dict[Expr, tuple[int, int]] = {}
 
     def meaning(self, tree: Node, place: int = 0) -> Value:
-        """The expression's value. `place` keeps its random draws apart from all others."""
+        """Returns the value of a tree. `place` keeps its random draws apart from all others."""
         self._stream = place << 16
         return self._value(tree)
 
     def _value(self, node: Node) -> Value:
+        """Hands the node to the method that is named after its kind, and checks the
+        result's size.
+        """
         try:
             value: Value = getattr(self, f"_{node.kind}")(node)
             for component in algebra.components(value):
@@ -119,6 +129,9 @@ class Scope:
         return value
 
     def check_size(self, expression: Expr) -> tuple[int, int]:
+        """Returns the expression's number of terms and its depth, and refuses one that is too
+        large.
+        """
         if expression not in self._sizes:
             if expression.is_Atom and expression.is_number:
                 number(float(expression) if expression.is_real else math.nan)
@@ -234,6 +247,7 @@ class Scope:
         return sym.Probe(scalar(field), *(_fixed(each, "a probe's place") for each in place))
 
     def _draw(self, distribution: int, width: Value | None) -> Expr:
+        """Returns a new random field, which is independent of all earlier ones."""
         self._stream += 1
         patch = sympy.S.Zero if width is None else _fixed(width, "a patch width")
         return sym.Draw(distribution, self._stream, patch)
@@ -248,6 +262,7 @@ class Scope:
         return sym.Average(scalar(field), _fixed(radius, "a radius"), weighting)
 
     def _toward(self, field: Value, radius: Value, weighting: int = 0) -> Value:
+        """Returns g/√(1 + |g|²), where g is the gradient of the field's average."""
         arguments = scalar(field), _fixed(radius, "a radius"), weighting
         slopes = [sym.AverageGradient(*arguments, axis) for axis in range(self.ndim)]
         length = sympy.sqrt(1 + sum(slope**2 for slope in slopes))
@@ -272,7 +287,7 @@ def _spelled(term: type[sym.Nonlocal], operand: Value, *constants: Value) -> Val
 
 
 def _past(field: Value, delay: Value) -> Value:
-    """Of any expression, as that expression in past densities."""
+    """Delays any expression, by delaying each density in it and the time."""
     field, delay = sym.without_old(scalar(field)), _fixed(delay, "a delay")
     if field.has(sym.Series):
         raise ExpressionError("a series or a map cannot be delayed. Shift the times in its file.")
@@ -282,6 +297,10 @@ def _past(field: Value, delay: Value) -> Value:
 
 
 def _fixed(value: Value, role: str) -> Expr:
+    """Returns the value, after refusing one that is not constant.
+
+    `role` names it in the message.
+    """
     if not sym.is_constant(scalar(value)):
         raise ExpressionError(f"{role} must be constant. Use numbers and parameters only.")
     return value

@@ -1,4 +1,8 @@
-"""The grammar of expressions: text in, a tree out. Nothing here evaluates anything."""
+"""Parses the text of an expression into a tree. Nothing here evaluates anything.
+
+From the loosest to the tightest, the operators are: or, and, not, comparisons, + and -, * / and %,
+a sign, and ^. Symbols pasted from a paper, such as × and ², are read as they look.
+"""
 
 import functools
 import re
@@ -57,9 +61,9 @@ class Token:
 
 @dataclass(frozen=True)
 class Node:
-    """`kind` is number, name, call, vector, prefix, power or chain.
+    """A node of the tree. `kind` is number, name, call, vector, prefix, power or chain.
 
-    A chain is a run of operators of equal precedence; `operators` stand between its `parts`.
+    A chain is a run of operators of equal precedence. Its `operators` stand between its `parts`.
     """
 
     kind: str
@@ -76,7 +80,7 @@ class Node:
 
 
 def canonical(name: str) -> str:
-    """One spelling for names that look alike, such as the micro sign and mu."""
+    """Returns one spelling for names that look alike, such as the micro sign and mu."""
     return unicodedata.normalize("NFKC", name)
 
 
@@ -137,7 +141,7 @@ def _check_brackets(tokens: list[Token]) -> None:
 
 
 class _Parser:
-    """Recursive descent, from the loosest operator to the tightest."""
+    """Parses by recursive descent, from the loosest operator to the tightest."""
 
     def __init__(self, tokens: list[Token]) -> None:
         self._tokens = tokens
@@ -153,7 +157,7 @@ class _Parser:
         return self._tokens[self._position - 1]
 
     def whole(self) -> Node:
-        node = self._either()
+        node = self._disjunction()
         if self._next.kind != "end":
             raise self._unexpected()
         return node
@@ -191,7 +195,7 @@ class _Parser:
         token = self._take()
         return Node("prefix", token.column, token.text, (self._nested(rule),))
 
-    def _either(self) -> Node:
+    def _disjunction(self) -> Node:
         return self._chain(("or",), lambda: self._chain(("and",), self._negation))
 
     def _negation(self) -> Node:
@@ -220,17 +224,17 @@ class _Parser:
         if token.text == "[":
             return Node("vector", token.column, parts=self._items("]"))
         if token.text == "(":
-            node = self._nested(self._either)
+            node = self._nested(self._disjunction)
             self._close(")")
             return node
         where = f"before '{token.text}'" if token.text else "at the end"
         raise ExpressionError(f"a number or a name is missing {where}. Add one.", token.column)
 
     def _items(self, closer: str) -> tuple[Node, ...]:
-        items = [] if self._next.text == closer else [self._nested(self._either)]
+        items = [] if self._next.text == closer else [self._nested(self._disjunction)]
         while self._next.text == ",":
             self._take()
-            items.append(self._nested(self._either))
+            items.append(self._nested(self._disjunction))
         self._close(closer)
         return tuple(items)
 

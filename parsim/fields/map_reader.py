@@ -1,4 +1,7 @@
-"""One map of a case, placed on its domain."""
+"""Places each map of a case on its domain, samples it, and warns where it may be misplaced.
+
+`inputs/maps/` reads the files, and knows nothing of cases. This module joins the two.
+"""
 
 import math
 from collections.abc import Iterable
@@ -20,12 +23,20 @@ from parsim.inputs.maps.raster import GridHint, Raster
 from parsim.inputs.maps.resampling import Placement, Resampler
 from parsim.model.case import Case
 
+# Resampling holds about so many copies of the window of a raster that it reads.
 _WINDOW_COPIES = 5
+# So many values in a corner of a map are searched for a stray no-data mark.
 _CORNER_VALUES = 1 << 18
+# Reading polygons takes this much memory for the libraries, and this much for each byte of the
+# file.
+_POLYGON_BYTES, _BYTES_PER_FILE_BYTE = 50e6, 6
 
 
 class MapReader:
-    """Samples any region of the grid. Of a map that changes, it reads the slice `number`."""
+    """Samples one map on any region of the grid.
+
+    If the map changes, it reads the slice `number`.
+    """
 
     def __init__(self, case: Case, index: int, open_files: ExitStack, number: int = 0) -> None:
         self._case, self._spec, self._number = case, case.maps[index], number
@@ -45,6 +56,7 @@ class MapReader:
         return self._case.error(f"maps.{self._spec.name}", f"{path}: {problem}")
 
     def _placed(self, found: Raster | Polygons) -> Placement:
+        """Decides whether the map is stretched over the domain, placed by its extent, or warped."""
         own, asked = self._case.domain.place, self._spec.extent
         is_snapshot = isinstance(found, Raster) and found.nodes is not None
         if asked == "file" and found.extent is None:
@@ -63,6 +75,7 @@ class MapReader:
         return Placement(found.extent, warp=place.transformer(own.model_crs, found.crs))
 
     def _in_domain(self, found: Polygons) -> Polygons:
+        """Returns the polygons in the domain's coordinates."""
         domain, (extent, scale, warp) = self._case.domain, self._placement
         if warp and domain.place:
             return found.moved(place.transformer(found.crs, domain.place.model_crs))
@@ -75,19 +88,25 @@ class MapReader:
     def reading_bytes(self) -> float:
         """The memory that a rank needs to sample this map."""
         if isinstance(self._map, Polygons):
-            return 50e6 + 6 * self._spec.path_of(self._number).stat().st_size
+            return (
+                _POLYGON_BYTES
+                + _BYTES_PER_FILE_BYTE * self._spec.path_of(self._number).stat().st_size
+            )
         window = min(math.prod(self._map.shape), resampling.SCAN_VALUES)
         return self._map.reading_bytes + _WINDOW_COPIES * 8 * window
 
     @property
     def stretched(self) -> Any:
-        """What the map covers, if it has coordinates but is stretched over the domain."""
+        """The map's own extent if it has one but is stretched over the domain, and
+        otherwise None.
+        """
         return None if self._placement.extent else self._map.extent
 
     def _spans(self) -> str:
         return " by ".join(f"[{low:g}, {high:g}]" for low, high in self._map.extent or ())
 
     def _placing_note(self) -> str:
+        """Says why the map may not lie where its user expects, if there is a reason."""
         found, domain, name = self._map, self._case.domain, self._spec.name
         like = f'Set domain.like = "{name}"'
         if place.in_degrees(found.crs) and not (domain.place and domain.place.crs):
@@ -95,9 +114,13 @@ class MapReader:
         if isinstance(found, Polygons):
             ends = zip(self._polygons.extent, domain.bounds, strict=False)
             misses = any(a > high or b < low for (a, b), (low, high) in ends)
-            return f"covers {self._spans()}, and misses the domain. Check its `crs`." * misses
+            if not misses:
+                return ""
+            return f"covers {self._spans()}, and misses the domain. Check its `crs`."
         if domain.place and not found.extent and found.shape != domain.shape[: len(found.shape)]:
-            return "has no coordinates, and is stretched over the domain." * (not self._spec.extent)
+            if self._spec.extent:
+                return ""
+            return "has no coordinates, and is stretched over the domain."
         if not self.stretched or np.allclose(self.stretched, domain.bounds[: len(self.stretched)]):
             return ""
         return (
@@ -106,7 +129,10 @@ class MapReader:
         )
 
     def _mark_note(self) -> str:
-        """Of a large map only a corner is read, where no data are likeliest."""
+        """Warns of a value such as -9999 that probably stands for no data.
+
+        Only a corner of a large map is read, since that is where data are most often missing.
+        """
         if isinstance(found := self._map, Polygons):
             return ""
         edge = round(_CORNER_VALUES ** (1 / len(found.shape)))
@@ -117,7 +143,7 @@ class MapReader:
         return f"has {mark:g}, which is taken as a value. If it is no data, set nodata = {mark:g}."
 
     def notes(self, others: Iterable["MapReader"] = ()) -> list[str]:
-        """`others` are the maps before it in the case."""
+        """Returns the warnings about this map. `others` are the maps before it in the case."""
         found = [*getattr(self._map, "notes", ()), self._placing_note(), self._mark_note()]
         for other in others if self.stretched else ():
             pairs = zip(self.stretched, other.stretched or self.stretched, strict=False)
@@ -130,7 +156,7 @@ class MapReader:
         return [f"maps.{self._spec.name} {text}" for text in found if text]
 
     def sample(self, region: Region) -> Array:
-        """Values that broadcast over `region`, with NaN where there are no data."""
+        """Returns values that broadcast over `region`, with NaN where there are no data."""
         spec = self._spec
         with reporting(self._case.source.error, spec, self._number):
             if isinstance(self._map, Polygons):

@@ -1,4 +1,8 @@
-"""point(x, …): a unit mass, shared among the nearest points so that its centre stays in place."""
+"""Places point(x, …), a unit mass, on the grid.
+
+The nearest points share it with the weights of linear interpolation, so that its centre of mass
+stays in place. `probe` reads a field with the same weights.
+"""
 
 import itertools
 import math
@@ -10,7 +14,7 @@ Cell = tuple[int, ...]
 
 
 def _along(domain: Domain, axis: int, position: float) -> dict[int, float]:
-    """The two nearest points of an axis, with their shares."""
+    """Returns the two nearest points of an axis, each with its weight."""
     n = domain.shape[axis]
     index = (position - domain.bounds[axis][0]) / domain.spacing[axis] - 0.5 * (not domain.nodes)
     below = math.floor(index)
@@ -22,7 +26,10 @@ def _along(domain: Domain, axis: int, position: float) -> dict[int, float]:
 
 
 def shares(domain: Domain, place: Iterable[float]) -> dict[Cell, float]:
-    """Of the nearest points, for linear interpolation. Empty if the place is outside the domain."""
+    """Returns the interpolation weights of the nearest points.
+
+    There are none outside the domain.
+    """
     place = list(place)
     if not all(low <= x <= high for x, (low, high) in zip(place, domain.bounds, strict=True)):
         return {}
@@ -36,7 +43,10 @@ def shares(domain: Domain, place: Iterable[float]) -> dict[Cell, float]:
 def densities(
     domain: Domain, place: list[float], usable: Callable[[Cell], bool]
 ) -> dict[Cell, float]:
-    """By cell. Empty if the place is outside the domain, or no point beside it is `usable`."""
+    """Returns the density in each cell that shares a unit mass.
+
+    The result is empty if the place is outside the domain, or if no point beside it is `usable`.
+    """
     kept = {cell: share for cell, share in shares(domain, place).items() if usable(cell)}
     total = sum(kept.values()) * math.prod(domain.spacing)
     return {

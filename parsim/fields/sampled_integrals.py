@@ -1,4 +1,7 @@
-"""total, mean, maximum and probe with NumPy, a slab at a time, for starts and saved fields."""
+"""Computes total, mean, maximum and probe with NumPy, for starts and for saved fields.
+
+It works on one slab of the grid at a time, so it needs neither MPI nor much memory.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,6 +20,7 @@ Sampled = Callable[[Expr, Region], tuple[Array, np.ndarray]]
 
 
 def integral(case: Case, term: Expr, sampled: Sampled) -> float:
+    """Returns the value of one such term. `sampled` evaluates its operand over any region."""
     domain, total, weight, top = case.domain, 0.0, 0.0, -math.inf
     if isinstance(term, sym.Probe):
         for cell, share in point_mass.shares(domain, map(case.value, term.args[1:])).items():

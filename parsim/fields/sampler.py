@@ -1,4 +1,8 @@
-"""The start, the habitat and the maps on any part of the grid. Needs no MPI."""
+"""Samples the start, the habitat and the maps on any part of the grid.
+
+A run samples each rank's block, and `check` samples the whole grid in slabs. Both therefore refuse
+the same faults with the same words. Nothing here needs MPI.
+"""
 
 import functools
 import itertools
@@ -29,13 +33,15 @@ from parsim.model.walls import Walls
 from parsim.regions import cell_indices, slabs
 
 Mask = NDArray[np.bool_]
+# `check` samples about so many cells at most, to answer within seconds.
 _CELLS_CHECKED = 1 << 26
+# The habitat alone is sampled in so many rows at a time, which bounds the memory.
 _ROWS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Arrays in the shape of the sampled region."""
+    """What was sampled in one region. Each array has the region's shape."""
 
     inside: Mask  # in the habitat
     live: Mask  # and not held by an absorbing wall
@@ -45,12 +51,15 @@ class Sample:
     conditions_met: list[bool]  # whether each of `Sampler.conditions` holds in a live cell
 
     def occupancy(self) -> list[Any]:
-        """Whether any cell is inside, has each species, and meets each condition."""
+        """Tells whether any cell is inside, then has each species, then meets each condition."""
         return [self.inside.any(), *(field.any() for field in self.start), *self.conditions_met]
 
 
 class Sampler:
-    """Whatever it returns is finite; if not, it refuses the case and says where."""
+    """Samples a case.
+
+    All that it returns is finite: otherwise it refuses the case and says where.
+    """
 
     def __init__(self, case: Case, open_files: ExitStack) -> None:
         self._case = case
@@ -90,12 +99,15 @@ class Sampler:
             self._integrals[term] = integral(case, term, self._sampled)
 
     def _sampled(self, expression: Expr, region: Region) -> tuple[Array, Mask]:
+        """Returns an expression's values over a region, and where that region is in the habitat."""
         values = self._places(region)
         inside, _ = self._masks(values, region)
         return self._field(expression, values | self._point_fields(region), region), inside
 
     def _point_fields(self, region: Region) -> dict[Expr, Any]:
-        """The point masses, and the shares of walls and coasts."""
+        """Returns the point masses and the areas of walls and coasts, to broadcast
+        over a region.
+        """
         domain, cells = self._case.domain, cell_indices(region)
         found = {}
         for point, densities in self._points.items():
@@ -110,11 +122,14 @@ class Sampler:
         return found
 
     def notes(self) -> list[str]:
+        """Returns the warnings about the case's maps."""
         readers = list(self._readers.values())[: len(self._case.maps)]
         return [note for k, reader in enumerate(readers) for note in reader.notes(readers[:k])]
 
     def _places(self, region: Region) -> dict[Expr, Any]:
-        """The parameters, t = 0, the coordinates and the maps, to broadcast over a region."""
+        """Returns the parameters, t = 0, the coordinates and the maps, to broadcast
+        over a region.
+        """
         case, domain = self._case, self._case.domain
         points = np.ix_(*(domain.coordinates(axis, part) for axis, part in enumerate(region)))
         return {
@@ -127,6 +142,7 @@ class Sampler:
         }
 
     def _field(self, expression: Expr, values: dict[Expr, Any], region: Region) -> Array:
+        """Evaluates an expression in the shape of a region, with its random draws."""
         draws = {
             each: random.drawn(self._case, each, region) for each in expression.atoms(sym.Draw)
         }
@@ -134,7 +150,9 @@ class Sampler:
         return np.broadcast_to(evaluate(expression, {**values, **draws}), shape)
 
     def _masks(self, values: dict[Expr, Any], region: Region) -> tuple[Mask, Mask]:
-        """Where cells are inside, and where they are live."""
+        """Returns where cells are in the habitat, and where their densities are also free to
+        change.
+        """
         domain = self._case.domain
         habitat = sympy.S.One if domain.habitat is None else domain.habitat
         inside = np.nan_to_num(self._field(habitat, values, region)) != 0
@@ -143,7 +161,7 @@ class Sampler:
         return inside, inside & np.isnan(self._held_values(domain.walls, region))
 
     def inside(self, region: Region) -> Mask:
-        """The habitat alone, a few rows at a time. The region's slices may have steps."""
+        """Samples the habitat alone, a few rows at a time. The region's slices may have steps."""
         rows, rest = range(*region[0].indices(self._case.domain.shape[0])), region[1:]
         batches = (rows[k : k + _ROWS_AT_ONCE] for k in range(0, len(rows), _ROWS_AT_ONCE))
         pieces = ((slice(each.start, each.stop, each.step), *rest) for each in batches)
@@ -157,7 +175,7 @@ class Sampler:
         return self._masks_at(cell)[1]
 
     def sample(self, region: Region) -> Sample:
-        """The region's slices may have steps."""
+        """Samples everything in a region, and checks it. The region's slices may have steps."""
         case, values = self._case, self._places(region)
         inside, live = self._masks(values, region)
         shape = inside.shape
@@ -196,7 +214,7 @@ class Sampler:
         return Sample(inside, live, kept, start, values, met)
 
     def _held_values(self, walls: Walls, region: Region) -> Array:
-        """The values of the nodes that walls hold, and NaN elsewhere, to be broadcast."""
+        """Returns the values of the nodes that walls hold, and NaN elsewhere, to be broadcast."""
         domain = self._case.domain
         held = np.full((1,) * domain.ndim, np.nan)
         for axis, index in enumerate(cell_indices(region)):
@@ -207,6 +225,7 @@ class Sampler:
 
 
 def _first_place(case: Case, region: Region, fault: Mask) -> str:
+    """Returns the coordinates of the first cell that has the fault, as text."""
     cell = np.unravel_index(np.argmax(fault), fault.shape)
     places = (case.domain.coordinates(axis, region[axis])[i] for axis, i in enumerate(cell))
     return ", ".join(f"{name} = {x:g}" for name, x in zip("xyz", places, strict=False))
@@ -215,7 +234,7 @@ def _first_place(case: Case, region: Region, fault: Mask) -> str:
 def where_inside(
     case: Case, reader: MapReader, values: Array, region: Region, inside: Mask
 ) -> Array:
-    """A map's values, and 0 outside the habitat. A gap inside it is refused."""
+    """Returns a map's values, with 0 outside the habitat. A gap inside it is refused."""
     if (gaps := np.isnan(values) & inside).any():
         raise reader.error(
             f"there is no data at {_first_place(case, region, gaps)}. Leave such cells out with "
@@ -225,7 +244,11 @@ def where_inside(
 
 
 def _check_diffusion(case: Case, in_cells: Callable[[Expr], Array]) -> None:
-    """Across species for each group, and across axes for each tensor."""
+    """Refuses diffusion that is ill-posed in any sampled cell.
+
+    The matrices tested are those across the species of each group, and across the axes of each
+    tensor.
+    """
     varying = [g for g in case.diffusion_groups if case.diffusion_matrix(g) is None]
     matrices = [(group, case.diffusivities(group)) for group in varying]
     for i, species in enumerate(case.species):
@@ -247,7 +270,7 @@ def empty_habitat(case: Case) -> InputError:
 
 
 def check_start(case: Case) -> list[str]:
-    """Samples the start as a run would, and gives the warnings about it and its maps."""
+    """Samples the start as a run would, and returns the warnings about it and its maps."""
     check_runnable(case)
     whole = tuple(slice(0, n) for n in case.domain.shape)
     stride = math.ceil(case.domain.size / _CELLS_CHECKED)

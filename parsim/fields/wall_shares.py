@@ -1,4 +1,7 @@
-"""The area of wall or coast beside each cell, over the cell's volume."""
+"""Finds the area of wall or coast beside each cell, divided by the cell's volume.
+
+That ratio turns a flux through the boundary into a source in the cell: see `model/wall_sources.py`.
+"""
 
 from collections.abc import Callable
 
@@ -9,12 +12,16 @@ from parsim.array_types import Array, Region
 from parsim.expressions import symbols as sym
 from parsim.model.case import Domain
 
-_SMOOTHING = 1.5  # cells, for the direction of the coast
+# The habitat is smoothed over so many cells, to find the direction of its coast.
+_SMOOTHING = 1.5
+# The smoothing reaches three widths, and a face needs one cell more.
 _MARGIN = 6
+# A thin strip has no direction. Its smoothed habitat changes by less than this across a cell.
+_LEAST_SLOPE = 0.1
 
 
 def of_wall(domain: Domain, term: Expr, region: Region) -> Array:
-    """To broadcast over a region."""
+    """Returns the field of a `WallShare` term, in a shape that broadcasts over the region."""
     axis, high = map(int, term.args)
     index = np.arange(*region[axis].indices(domain.shape[axis]))
     share = (index == high * (domain.shape[axis] - 1)) * (1 + domain.nodes) / domain.spacing[axis]
@@ -22,7 +29,7 @@ def of_wall(domain: Domain, term: Expr, region: Region) -> Array:
 
 
 def _with_margin(domain: Domain, region: Region, inside: Callable[[Region], np.ndarray]) -> Array:
-    """The habitat, which beyond a wall is as it is at the wall."""
+    """Returns the habitat over a region and a margin. Beyond a wall it is as it is at the wall."""
 
     def gather(chosen: Region) -> np.ndarray:
         if (axis := len(chosen)) == domain.ndim:
@@ -42,12 +49,14 @@ def _with_margin(domain: Domain, region: Region, inside: Callable[[Region], np.n
 def of_coast(
     domain: Domain, terms: list[Expr], region: Region, inside: Callable[[Region], np.ndarray]
 ) -> dict[Expr, Array]:
-    """A staircase is longer than the curve that it follows, so each of its faces counts toward the
-    length by the cosine of its angle to that curve.
+    """Returns the fields of `CoastShare` and `CoastLength` terms over a region.
+
+    A staircase of cell faces is longer than the curve that it follows. So each face counts toward
+    the length by the cosine of its angle to that curve.
     """
     from scipy.ndimage import gaussian_filter
 
-    if any((part.step or 1) > 1 for part in region):  # a sparse sample is of the inland
+    if any((part.step or 1) > 1 for part in region):  # A sparse sample sees no coast.
         return dict.fromkeys(terms, np.zeros((1,) * domain.ndim))
     habitat, axes = _with_margin(domain, region, inside), range(domain.ndim)
     core = (slice(_MARGIN, -_MARGIN),) * domain.ndim
@@ -65,7 +74,7 @@ def of_coast(
         for axis, high in np.ndindex(domain.ndim, 2):
             on_face = [(each + np.roll(each, 1 - 2 * high, axis))[core] for each in slopes]
             size = np.sqrt(sum(each**2 for each in on_face))
-            clear = size * min(domain.spacing) > 0.1  # a thin strip has no direction
+            clear = size * min(domain.spacing) > _LEAST_SLOPE
             cosine = np.divide(abs(on_face[axis]), size, out=np.ones(size.shape), where=clear)
             total = total + cosine * found[sym.CoastShare(axis, high)]
         found[length] = total

@@ -1,4 +1,9 @@
-"""A validated case, as immutable data."""
+"""A validated case as immutable data, with the facts that follow from it symbolically.
+
+`casefile/` builds a `Case`, and every other package reads one. Species are known by their index,
+and formulas are SymPy expressions in the symbols of `expressions/symbols.py`. `Case.formulas` lists
+all of them.
+"""
 
 import bisect
 import math
@@ -39,14 +44,19 @@ _TERM_ROLES = {
     "velocity": Role.COEFFICIENT,
     "walls": Role.WALL,
 }
+# An eigenvalue whose imaginary part is below this share of it is real but for rounding.
+_REAL_ENOUGH = 1e-6
 
 
 @dataclass(frozen=True)
 class Species:
-    """∂u/∂t + ∇·(u·velocity) = Σ_j ∇·(diffusion[j]·∇u_j) + ∇²(motility·u) + reaction + noise.
+    """One species, with the terms of its equation:
 
-    The right side also has `shear` and `wall_source`, which schemes take with the reaction. A
-    steady species has none of these terms: they are those of its `balance`, and add up to 0.
+        ∂u/∂t + ∇·(u·velocity) = Σ_j ∇·(diffusion[j]·∇u_j) + ∇²(motility·u) + reaction + noise
+
+    The right side also has `shear` and `wall_source`, which schemes take with the reaction. For a
+    steady species all these terms are 0. Its real terms are those of `balance`, and they add up to
+    0 at every instant.
     """
 
     name: str
@@ -59,29 +69,30 @@ class Species:
     noise: Expr
     noise_per_cell: bool
 
-    shear: Expr = S.Zero  # what a tensor has off its diagonal
-    wall_source: Expr = S.Zero
+    shear: Expr = S.Zero  # the mixed derivatives that come from off the diagonal of a tensor
+    wall_source: Expr = S.Zero  # see `wall_sources.py`
     balance: "Species | None" = None
 
     def terms(self) -> Iterator[tuple[str, Expr]]:
-        """With their keys."""
+        """Yields each term of the equation, with the key that sets it in a case file."""
         yield from {"reaction": self.reaction, "noise": self.noise}.items()
         yield from (("diffusion", entry) for entry in (*self.diffusion, self.shear))
         yield from {"motility": self.motility, "walls": self.wall_source}.items()
         yield from (("velocity", component) for component in self.velocity)
 
     def at_rest(self) -> "Species":
-        """With no term."""
+        """Returns a copy in which every term is 0."""
         terms = dict.fromkeys(("reaction", "motility", "noise", "shear", "wall_source"), S.Zero)
         return replace(self, **terms, diffusion=(S.Zero,) * len(self.diffusion), velocity=())
 
 
 @dataclass(frozen=True)
 class Event:
-    """One of [[events]]. It is due at `times`, or at `first` + k·`every` up to `last`.
+    """One table of [[events]].
 
-    With neither, it fires as `when` becomes true between `first` and `last`. With either, `when`
-    is a further test.
+    A timed event is due at `times`, or at `first` + k·`every` up to `last`. If it has a condition
+    `when`, it fires only if that holds too. An event that is not timed fires at the moment when its
+    condition becomes true, between `first` and `last`.
     """
 
     every: float | None
@@ -98,7 +109,7 @@ class Event:
         return bool(self.every or self.times)
 
     def after(self, t: float) -> float:
-        """The first time that it is due, clearly later than t; infinity if there is none."""
+        """Returns the first due time that is clearly later than t, or infinity if there is none."""
         later = t + SAME_TIME * abs(t)
         due = self.times[bisect.bisect_right(self.times, later) :][:1] or (math.inf,)
         if self.every:
@@ -109,7 +120,10 @@ class Event:
 
 @dataclass(frozen=True)
 class Domain:
-    """A box of `cells`, whose points are their centres or, with `nodes`, their corners."""
+    """A box divided into `cells` along each axis.
+
+    The grid's points are the centres of the cells or, with `nodes`, their corners.
+    """
 
     bounds: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
@@ -134,7 +148,10 @@ class Domain:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Points per axis. On a periodic axis the last node is the first, and is left out."""
+        """The number of points along each axis.
+
+        On a periodic axis the last node is the same as the first, and is left out.
+        """
         return tuple(n + self.has_wall_nodes(axis) for axis, n in enumerate(self.cells))
 
     @property
@@ -153,11 +170,12 @@ class Domain:
         return self.nodes and any(wall.level is not None for wall in self.walls)
 
     def coordinates(self, axis: int, part: slice = slice(None)) -> Array:
+        """Returns the coordinates of the points along an axis, or along a part of it."""
         index = np.arange(*part.indices(self.shape[axis])) + (0.0 if self.nodes else 0.5)
         return self.bounds[axis][0] + index * self.lengths[axis] / self.cells[axis]
 
     def widths(self, axis: int) -> Array:
-        """The share of a whole cell that each point along an axis stands for."""
+        """Returns the share of a whole cell that each point along an axis stands for."""
         widths = np.ones(self.shape[axis])
         if self.has_wall_nodes(axis):
             widths[[0, -1]] = 0.5
@@ -166,7 +184,7 @@ class Domain:
 
 @dataclass(frozen=True)
 class Time:
-    """The table [time]."""
+    """The settings of the table [time]."""
 
     end: float
     dt: float | None  # None: chosen by error control
@@ -177,14 +195,14 @@ class Time:
     TOLERANCE: ClassVar[float] = 1e-4
 
     def date(self, t: float) -> str:
-        """As ISO text; empty with no origin."""
+        """Returns the date at time t as ISO text. The text is empty if the case has no origin."""
         when = self.calendar and self.calendar.date(t)
         return when.isoformat().removesuffix("T00:00:00") if when else ""
 
 
 @dataclass(frozen=True)
 class Method:
-    """The table [method]."""
+    """The settings of the table [method]."""
 
     laplacian_order: int
     spectral: bool  # the exact symbol k², with the limits of order 4
@@ -199,7 +217,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Output:
-    """The table [output]."""
+    """The settings of the table [output]."""
 
     every: float | None
     times: tuple[float, ...]
@@ -223,7 +241,12 @@ class Map(MapFile):
 
 @dataclass(frozen=True, repr=False)
 class Case:
-    """A model with its domain, method and outputs. `parsim.load` makes one."""
+    """A model with its domain, method and outputs.
+
+    `parsim.load` makes one, and every function that takes a case accepts it. It cannot be changed:
+    to vary it, pass `settings` to such a function. `names` lists the species, `parameters` gives
+    the parameters' values, and `notes` holds the warnings from reading it.
+    """
 
     title: str
     seed: int
@@ -251,7 +274,10 @@ class Case:
 
     @cached_property
     def candidates(self) -> dict[str, str]:
-        """The schemes that a run may use, each with the reason. It starts with the first."""
+        """The names of the schemes that a run may use, each with the reason.
+
+        A run starts with the first of them.
+        """
         if self.time.scheme != automatic.AUTO:
             return {self.time.scheme: "it is set"}
         method, groups = self.method, self.diffusion_groups
@@ -263,7 +289,7 @@ class Case:
             is_advected=any(species.velocity for species in self.species),
             is_spectral=method.spectral,
             chooses_solver=method.solver != "auto" or bool(method.petsc_options),
-            has_complex_diffusion=any((abs(d.imag) > 1e-6 * abs(d)).any() for d in spectra),
+            has_complex_diffusion=any((abs(d.imag) > _REAL_ENOUGH * abs(d)).any() for d in spectra),
             has_fast_transforms=by_transforms and self.domain.ndim > 1,
         )
         return automatic.candidates(traits)
@@ -284,9 +310,11 @@ class Case:
         return {sym.parameter(i): value for i, value in enumerate(self.parameters.values())}
 
     def value(self, constant: Expr) -> float:
+        """Evaluates an expression that depends on the parameters alone."""
         return float(evaluate(constant, self.parameter_values))
 
     def error(self, key: str, problem: str) -> InputError:
+        """Makes an error that names a dotted key, and the file and line that set it."""
         return self.source.error(tuple(key.split(".")), problem)
 
     def _list_formulas(self) -> Iterator[tuple[Role, Key, Expr]]:
@@ -336,33 +364,39 @@ class Case:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        """Those that a snapshot holds, beside the habitat."""
+        """The names of the fields in a snapshot, apart from the habitat."""
         return (*self.names, *self.output.arrivals)
 
     def slice_at(self, symbol: Expr, t: float) -> int:
-        """The number of the slice that a map's symbol stands for."""
+        """Returns the number of the time slice that a map's symbol stands for at time t."""
         if (clock := (spec := self.maps[symbol.index]).clock) is None:
             return 0
         return (clock.index(t) + isinstance(symbol, sym.NextMapValue)) % len(spec.times)
 
     def nonlocal_terms(self, kind: type = sym.Nonlocal) -> list[Expr]:
-        """In all its formulas."""
+        """Lists the nonlocal terms in all that a run evaluates, inner ones first."""
         return sym.nonlocal_terms(self.expressions_of(Role.RUN), kind)
 
     @cached_property
     def steady(self) -> tuple[int, ...]:
+        """The indices of the steady species."""
         return tuple(i for i, species in enumerate(self.species) if species.balance)
 
     @cached_property
     def balances(self) -> "Case":
-        """The case in which the steady species alone have terms, and implicit solves."""
+        """A copy of the case in which only the steady species have terms.
+
+        Its scheme is implicit in diffusion, so that it gets the solvers that their equations need.
+        """
         species = tuple(each.balance or each.at_rest() for each in self.species)
         time = replace(self.time, dt=None, scheme="imex-euler")
         return replace(self, species=species, time=time)
 
     @cached_property
     def with_balances_as_rates(self) -> "Case":
-        """The case in which the steady species' terms are their rates."""
+        """A copy of the case in which each steady species is an ordinary one with
+        the same terms.
+        """
         return replace(self, species=tuple(each.balance or each for each in self.species))
 
     @cached_property
@@ -372,14 +406,14 @@ class Case:
 
     @cached_property
     def delays(self) -> dict[int, list[float]]:
-        """By species: those at which it is read, the shortest first."""
+        """For each species that `past` reads, its positive delays from the shortest up."""
         terms = sym.terms_reaching(self.expressions_of(Role.RUN), sym.Reach.PAST)
         pairs = sorted({(term.operand.index, self.value(term.delay)) for term in terms})
         return {i: [delay for j, delay in pairs if j == i and delay] for i, delay in pairs if delay}
 
     @cached_property
     def files(self) -> dict[Key, tuple[Path, str]]:
-        """By the key that names it: each file that the case reads, and the name of its copy."""
+        """The files that the case reads. Each key gives the path, and the name of a run's copy."""
         paths: dict[Key, Path] = {}
         for each in self.maps:
             is_list = isinstance(self.source.get(at := ("maps", each.name, "file")), list)
@@ -404,26 +438,27 @@ class Case:
 
     @cached_property
     def reactions(self) -> tuple[Expr, ...]:
-        """By species, all that schemes take as its reaction, with old(w) read as w."""
+        """For each species, all that schemes take as its reaction, with old(w) read as w."""
         return tuple(sym.without_old(s.reaction) + s.shear + s.wall_source for s in self.species)
 
     @cached_property
     def amplifying_terms(self) -> tuple[Expr, ...]:
-        """What could make a rounding error grow: the reactions, and what events set."""
+        """The expressions that could make a rounding error grow: reactions, and events' results."""
         changes = self.expressions_of(Role.EVENT_CHANGE)
         return (*(species.reaction for species in self.with_balances_as_rates.species), *changes)
 
     @cached_property
     def noisy(self) -> tuple[int, ...]:
+        """The indices of the species that have noise."""
         return tuple(i for i, species in enumerate(self.species) if species.noise != 0)
 
     def diffusivity(self, i: int, j: int) -> Expr:
-        """What multiplies ∇²u_j in the equation of species i."""
+        """Returns what multiplies ∇²u_j in the equation of species i, motility included."""
         entry, motility = self.species[i].diffusion[j], self.species[i].motility
         return entry + motility if i == j and motility != 0 else entry
 
     def tensor(self, i: int, j: int) -> list[list[Expr]]:
-        """That as a matrix over the axes."""
+        """Returns `diffusivity(i, j)` as a matrix over the axes, with any off-diagonal entries."""
         axes = range(self.domain.ndim)
         rows = [[sym.along(self.diffusivity(i, j), a) * int(a == b) for b in axes] for a in axes]
         for u, entry, a, b in (term.args for term in self.species[i].shear.atoms(sym.Shear)):
@@ -432,10 +467,11 @@ class Case:
         return rows
 
     def diffusivities(self, group: tuple[int, ...]) -> list[Expr]:
+        """Returns the group's block of the diffusion matrix, flattened row by row."""
         return [self.diffusivity(i, j) for i in group for j in group]
 
     def diffusion_key(self, group: tuple[int, ...]) -> str:
-        """The key that a message about the group's diffusion points to."""
+        """Returns the key that a message about the group's diffusion should point to."""
         at = ("species", self.names[group[0]])
         return ".".join(
             (*at, "diffusion" if self.source.get((*at, "motility")) is None else "motility")
@@ -446,7 +482,7 @@ class Case:
         return any(map(sym.varies_in_time, self.diffusivities(self.diffusing)))
 
     def diffusion_matrix(self, group: tuple[int, ...]) -> Array | None:
-        """The group's block of D, or None if it is not constant."""
+        """Returns the group's block of D as numbers, or None if it is not constant."""
         entries = self.diffusivities(group)
         plain = all(sym.is_constant(entry) and not entry.has(sym.ByAxis) for entry in entries)
         if not plain or any(self.species[i].motility != 0 for i in group):
@@ -454,7 +490,9 @@ class Case:
         return np.reshape([self.value(entry) for entry in entries], (len(group), len(group)))
 
     def why_no_transform(self, group: tuple[int, ...]) -> str:
-        """What keeps transforms from diagonalising this group's diffusion, if anything."""
+        """Names what keeps transforms from diagonalising the group's diffusion, if
+        anything does.
+        """
         if self.domain.habitat is not None:
             return "a habitat"
         if self.domain.garvie_corners:
@@ -470,13 +508,17 @@ class Case:
         return "a diffusivity that varies" if self.diffusion_matrix(group) is None else ""
 
     def weighting(self, number: int) -> Expr:
-        """η in r = distance/radius, before scaling. Number 0 is the default."""
+        """Returns a radial kernel as an expression in r = distance/radius, before scaling.
+
+        Number 0 is the default kernel of `average`. Negative numbers are the built-in kernels of
+        `disperse`, and positive ones count through the table [kernels].
+        """
         if number in TAILS:
             return TAILS[number][1]
         return self.weightings[number - 1] if number else (1 - sym.DISTANCE**2) ** 3
 
     def free_name(self, name: str) -> str:
-        """The name for an axis, time or habitat in output, where a species may have taken it."""
+        """Returns a name for an axis, the time or the habitat in output, which no species has."""
         while name in self.names:
             name += "_"
         return name

@@ -1,4 +1,7 @@
-"""The linear algebra of a case: its diffusion matrices, and reactions split as A·u + b."""
+"""The linear algebra of a case: tests of its diffusion matrices, and reactions split as A·u + b.
+
+The split is what the scheme "semi-implicit" needs.
+"""
 
 import functools
 import math
@@ -13,17 +16,19 @@ from parsim.expressions import symbols as sym
 from parsim.model import laplacian
 from parsim.model.case import Case
 
+# Rounding moves a repeated eigenvalue by about the square root of the machine precision.
+_EIGENVALUE_ROUNDING = 1e-7
+
 
 def ill_posed(matrices: Array) -> str:
-    """Why one of these diffusion matrices (..., n, n) amplifies short waves; empty if none does."""
+    """Says why one of these diffusion matrices [..., n, n] amplifies short waves, if one does."""
     if not np.isfinite(matrices).all():
         return "it is not finite"
     if matrices.shape[-1] == 1:
         lowest = matrices.min(initial=0)
         return f"it is negative ({lowest:g})" if lowest < 0 else ""
     values = np.linalg.eigvals(matrices)
-    # Rounding moves a repeated eigenvalue by about the square root of the precision.
-    slack = 1e-7 * np.abs(matrices).max(initial=0)
+    slack = _EIGENVALUE_ROUNDING * np.abs(matrices).max(initial=0)
     bad = values[(values.real < -slack) | ((values.real <= 0) & (abs(values.imag) > slack))]
     if not bad.size:
         return ""
@@ -32,14 +37,17 @@ def ill_posed(matrices: Array) -> str:
 
 
 def longest_euler_step(case: Case, eigenvalues: np.ndarray) -> float:
-    """The largest dt with |1 - dt·λ·d| ≤ 1, for every mode λ and these eigenvalues d of D."""
-    active = eigenvalues[abs(eigenvalues) > 1e-7 * abs(eigenvalues).max()]
+    """Returns the largest dt at which explicit Euler steps are stable for diffusion.
+
+    That is |1 - dt·λ·d| ≤ 1, for every decay rate λ of the Laplacian and these eigenvalues d of D.
+    """
+    active = eigenvalues[abs(eigenvalues) > _EIGENVALUE_ROUNDING * abs(eigenvalues).max()]
     limit = np.min(2 * active.real / abs(active) ** 2, initial=math.inf)
     return float(limit) / laplacian.spectral_radius(case)
 
 
 class LinearReactions(NamedTuple):
-    """f_i = Σ_j matrix[i, j]·u_j + sources[i]. Entries that are 0 are left out."""
+    """The reactions as f_i = Σ_j matrix[i, j]·u_j + sources[i]. Entries that are 0 are left out."""
 
     matrix: dict[tuple[int, int], Expr]
     sources: list[Expr]
@@ -47,7 +55,10 @@ class LinearReactions(NamedTuple):
 
 @functools.lru_cache(256)
 def _split(written: Expr) -> tuple[dict[int, Expr], Expr, list[int]]:
-    """One reaction's coefficients by species, its source, and the species it is not linear in."""
+    """Returns one reaction's coefficients by species, its source, and any species that offend.
+
+    A species offends if the reaction is not linear in it outside old(...).
+    """
     frozen = {term: sympy.Dummy() for term in written.atoms(sym.Old)}
     thawed = {dummy: sym.without_old(term) for term, dummy in frozen.items()}
     reaction = written.xreplace(frozen)

@@ -1,10 +1,16 @@
-"""∇²(m·u), for animals that move at random at a pace m which depends on where they are."""
+"""Recognises a motility that a case spells as a diffusion and a velocity.
+
+Animals that move at random, at a pace m which depends on where they are, obey ∂u/∂t = ∇²(m·u). That
+equals ∇·(m∇u) - ∇·(u·v) with the velocity v = -∇m. On the grid those two terms would not balance
+where m jumps, so they are solved as one.
+"""
 
 import sympy
 from sympy import Expr
 
 from parsim.expressions import symbols as sym
 
+# Expanding an expression with more operations than this could take very long.
 _MOST_EXPANDED = 200
 
 
@@ -15,7 +21,7 @@ def _same_everywhere(difference: Expr) -> bool:
 
 
 def _descents(component: Expr) -> dict[Expr, Expr]:
-    """The terms of a velocity that are a uniform multiple of -∇w, each with that of w."""
+    """Finds the terms of a velocity that are c·(-∇w) with a uniform c, and maps each to c·w."""
     found = {}
     for term in sympy.Add.make_args(component):
         for slope in term.atoms(sym.Gradient):
@@ -25,9 +31,9 @@ def _descents(component: Expr) -> dict[Expr, Expr]:
 
 
 def from_recipe(diffusion: Expr, velocity: tuple[Expr, ...]) -> tuple[Expr, ...] | None:
-    """∇·(D∇u) with the velocity -∇D is ∇²(D·u). If that is so here, the rest of the velocity.
+    """If the velocity holds the term -∇diffusion, returns the rest of it.
 
-    The two terms would not balance on the grid where D jumps, so they are taken as one.
+    Otherwise returns None.
     """
     if not velocity or sym.is_uniform(diffusion):
         return None
@@ -46,6 +52,7 @@ def from_recipe(diffusion: Expr, velocity: tuple[Expr, ...]) -> tuple[Expr, ...]
 
 
 def _axes(term: Expr) -> set[int]:
+    """Returns the axes of the gradients among a product's factors."""
     return {
         int(part.args[1]) for part in sympy.Mul.make_args(term) if isinstance(part, sym.Gradient)
     }

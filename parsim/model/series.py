@@ -1,4 +1,4 @@
-"""One entry of [series]: its values over time, and the file that they came from."""
+"""Holds one entry of [series]: its values over time, and the file that they came from."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from parsim.model.source import Source
 
 
 class SeriesFile(NamedTuple):
-    """`lines` are those of the earliest and the latest row."""
+    """A series and its file. `lines` are the line numbers of its earliest and its latest row."""
 
     name: str
     path: Path
@@ -17,6 +17,7 @@ class SeriesFile(NamedTuple):
     notes: tuple[str, ...]
 
     def check_covers(self, raw: Source, end: float) -> None:
+        """Refuses a series that does not last from t = 0 to `end`."""
         if problem := self.table.shortfall(end):
             line = self.lines[problem.startswith("ends")]
             are_years = 1000 < self.table.knots[0] < 3000

@@ -10,7 +10,7 @@ Key = tuple[str, ...]
 
 
 def numbered(value: Any) -> Any:
-    """A list of tables as a table of them, by their numbers from 1."""
+    """Turns a list into a table whose keys count from "1". Anything else is returned as it is."""
     return {str(k): item for k, item in enumerate(value, 1)} if isinstance(value, list) else value
 
 
@@ -32,6 +32,9 @@ class Source:
         return value
 
     def error(self, key: Key, problem: str) -> InputError:
+        """Makes an error that names the key, and the line that set it or the
+        nearest table above.
+        """
         known = (key[:length] for length in range(len(key), 0, -1) if key[:length] in self.origins)
         origin = self.origins.get(next(known, ()), self.name)
         return InputError(f"{origin}: {'.'.join(key)}: {problem}")

@@ -30,10 +30,36 @@ Ranges = Mapping[str, tuple[float, float]]
 def analyse(
     case: CaseLike, settings: Settings = (), *, vary: Ranges | None = None
 ) -> dict[str, Any]:
-    """What `parsim analyse --json` prints: equilibria, their dispersion relations, and R0.
+    """Finds a case's uniform equilibria, their stability, the patterns that they form, and R0.
 
-    `vary` gives parameter ranges: one finds thresholds along it, and two make a region map. If
-    `case` is a run's folder, its patterns are measured too.
+    This analyses the equations and takes no steps, so it needs no MPI. Rates that vary by place or
+    time are taken at one place and time, which the result lists under "assumptions". For a whole
+    landscape, use `parsim.invasion` or `parsim.steady`.
+
+    Args:
+        case: Anything that `parsim.load` accepts. If it is a run's folder, the patterns in the
+            run's last snapshot are measured too.
+        settings: Keys to override, such as {"parameters.beta": 46}.
+        vary: Ranges of parameters, such as {"beta": (0, 50)}. With one, the thresholds along it are
+            found. With two, the plane is divided into regions by their behaviour.
+
+    Returns:
+        The dict that `parsim analyse --json` prints. docs/python.md describes every key.
+
+        - "equilibria" lists the non-negative equilibria. Each has its "state" by species, whether
+          it is "stable", its "type", its "eigenvalues", and its fastest wave under "turing".
+        - "complete" is true if that list is proven to be complete.
+        - "R0" is the basic reproduction number, or None if the case lists no new infections.
+        - "warnings" lists reasons to doubt or qualify the results.
+        - "thresholds", "map" and "patterns" are there if the arguments ask for them.
+
+    Raises:
+        InputError: The case is not valid, or this analysis cannot treat its equations.
+
+    Example:
+        >>> report = parsim.analyse("examples/fisher-front")
+        >>> [(each["state"], each["stable"]) for each in report["equilibria"]]
+        [({'u': 0.0}, False), ({'u': 1.0}, True)]
     """
     return Analysis(case, settings, vary or {}).report()
 
