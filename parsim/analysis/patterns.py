@@ -1,4 +1,7 @@
-"""Measures of what a run did: wavelength, spots or stripes, and the speed of a front."""
+"""Measures the pattern that a run made: its wavelength, spots or stripes, and the speed of a front.
+
+These are measurements of the saved fields, to be set beside what the analyses predict.
+"""
 
 import math
 from typing import Any
@@ -10,20 +13,40 @@ from parsim.array_types import Array
 from parsim.model.case import Domain
 from parsim.storage.reading import SavedRun
 
+# A larger grid is read with a stride, to at most so many points on each axis in 1D, 2D and 3D.
 _MOST_POINTS = {1: 1 << 20, 2: 2048, 3: 192}
-_UNIFORM = 1e-4  # standard deviation over mean magnitude
+# A field is uniform if its standard deviation is below this share of its mean magnitude.
+_UNIFORM = 1e-4
+# A patch is elongated if it is so many times the size of the largest ball inside it.
 _ELONGATED = 2.5
+# A wavelength stands out if its modes are so many times as strong as those of longer waves.
 _CONTRAST = 3.0
+# A front is where the species passes this share of its peak.
 _FRONT_LEVEL = 0.1
+# A speed needs so many snapshots, a front that crosses so many cells, and a pace that is steady to
+# this share.
 _FEWEST_POSITIONS, _FEWEST_CELLS, _STEADY = 4, 5, 0.08
+# A steady front stays within this share of the distance travelled from its fitted line.
+_STRAYING = 0.05
+# A front that has gone this share of the farthest possible distance feels the walls.
+_NEARLY_FILLED = 0.95
+# The spectrum's peak spans this share of its wavenumber on each side. Longer waves are those below
+# this share of it.
+_PEAK_WIDTH, _LONGER_WAVES = 0.15, 0.6
+# A pattern is spots below this share of its area in elongated patches, and stripes above that one.
+_SPOTS, _STRIPES = 0.3, 0.7
+# What is left of a species below this share of its start may be only rounding error.
+_DIED_AWAY = 1e-12
 
 
 def radial_spectrum(
     field: Array, domain: Domain, spacing: list[float]
 ) -> tuple[Array, Array, float, bool]:
-    """Wavenumbers, the share of the variance in each shell, and the dominant wavenumber.
+    """Returns the field's power spectrum, summed over shells of equal wavenumber.
 
-    Last comes whether that stands out. In a lone patch or in noise, longer waves are as strong.
+    The four results are the shells' wavenumbers, each shell's share of the variance, the dominant
+    wavenumber, and whether that stands out. It does not in a lone patch or in noise, where longer
+    waves are as strong.
     """
     modes, wavenumbers = np.nan_to_num(field - np.nanmean(field)), []
     for axis, (n, h) in enumerate(zip(field.shape, spacing, strict=True)):
@@ -38,18 +61,15 @@ def radial_spectrum(
     shells = np.rint(k / width).astype(int)
     shares = np.bincount(shells.ravel(), power.ravel()) / power.sum()
     # The centre of the peak is finer than a shell, and steadier than the highest one.
-    near = abs(shells - shares.argmax()) <= max(1, 0.15 * shares.argmax())
+    near = abs(shells - shares.argmax()) <= max(1, _PEAK_WIDTH * shares.argmax())
     dominant = float(np.average(k[near], weights=power[near]))
-    longer = (k > 0) & (k < 0.6 * dominant)
+    longer = (k > 0) & (k < _LONGER_WAVES * dominant)
     distinct = longer.any() and power[near].mean() > _CONTRAST * power[longer].mean()
     return width * np.arange(shares.size), shares, dominant, bool(distinct)
 
 
 def stripe_share(field: Array, spacing: list[float]) -> float:
-    """Of the smaller side of the mean, the share that lies in elongated patches.
-
-    A patch is elongated if it is over 2.5 times the size of the largest ball that fits inside.
-    """
+    """Splits a field at its mean, and returns the share of the smaller side that is elongated."""
     above, below = field > np.nanmean(field), field < np.nanmean(field)
     phase = above if above.sum() < below.sum() else below
     labels, count = ndimage.label(phase)
@@ -60,10 +80,16 @@ def stripe_share(field: Array, spacing: list[float]) -> float:
     return float(sizes[sizes > _ELONGATED * balls].sum() / sizes.sum())
 
 
-def _steady_speed(times: Array, positions: Array, spacing: float) -> float | None:
-    """The slope over the later half, if the front has crossed several cells there at a steady pace.
+def _kind_of_patches(share: float) -> str:
+    if share < _SPOTS:
+        return "spots"
+    return "stripes" if share > _STRIPES else "spots and stripes"
 
-    What only diffuses, accelerates, or comes up everywhere at once has no speed.
+
+def _steady_speed(times: Array, positions: Array, spacing: float) -> float | None:
+    """Fits a speed to the later half of a front's positions, if its pace is steady there.
+
+    A species that only diffuses, that accelerates, or that comes up everywhere at once gets None.
     """
     if len(times) < _FEWEST_POSITIONS:
         return None
@@ -72,7 +98,7 @@ def _steady_speed(times: Array, positions: Array, spacing: float) -> float | Non
     if x[-1] - x[0] < _FEWEST_CELLS * spacing:
         return None
     speed, offset = np.polyfit(t, x, 1)
-    strays = abs(x - speed * t - offset).max() > 0.05 * (x[-1] - x[0]) + spacing
+    strays = abs(x - speed * t - offset).max() > _STRAYING * (x[-1] - x[0]) + spacing
     middle = len(t) // 2
     early, late = (
         np.polyfit(t[part], x[part], 1)[0] for part in (np.s_[: middle + 1], np.s_[middle:])
@@ -85,7 +111,10 @@ def _steady_speed(times: Array, positions: Array, spacing: float) -> float | Non
 def front(
     run: SavedRun, name: str, window: tuple[slice, ...], spacing: list[float]
 ) -> dict[str, Any] | None:
-    """How far the species is from where it began, at a tenth of its peak; and the later slope."""
+    """Measures how far a species has spread from where it began, and the speed of that front.
+
+    The result is None if there is no front with a steady speed.
+    """
     chosen = np.unique(np.linspace(0, len(run.times) - 1, 100).astype(int))
     peaks = [np.nanmax(run.field(name, i, window)) for i in chosen]
     level, distance, times, positions = _FRONT_LEVEL * max(peaks), None, [], []
@@ -99,7 +128,7 @@ def front(
                 return None
             distance = ndimage.distance_transform_edt(~occupied, spacing)
             farthest = distance[np.isfinite(field)].max()
-        if (position := distance[occupied].max()) > 0.95 * farthest:
+        if (position := distance[occupied].max()) > _NEARLY_FILLED * farthest:
             break
         times.append(float(run.times[i]))
         positions.append(float(position))
@@ -110,14 +139,13 @@ def front(
 
 
 def measure(run: SavedRun) -> dict[str, dict[str, Any]]:
-    """By species, at the last snapshot. A very large grid is read with a stride."""
+    """Describes each species' pattern in the last snapshot, and its front over the whole run."""
     domain = run.case.domain
     window = run.window(_MOST_POINTS[domain.ndim])
     spacing = [h * part.step for h, part in zip(domain.spacing, window, strict=True)]
     result = {}
     for name in run.case.names:
         field = run.field(name, -1, window)
-        # What is left of a species that has died away may be no more than rounding error.
         greatest = abs(np.nan_to_num(run.field(name, 0, window))).max()
         entry: dict[str, Any] = {
             "time": float(run.times[-1]),
@@ -126,7 +154,7 @@ def measure(run: SavedRun) -> dict[str, dict[str, Any]]:
         }
         if (
             np.nanstd(field) > _UNIFORM * np.nanmean(abs(field))
-            and abs(np.nan_to_num(field)).max() > 1e-12 * greatest
+            and abs(np.nan_to_num(field)).max() > _DIED_AWAY * greatest
         ):
             k, shares, dominant, distinct = radial_spectrum(field, domain, spacing)
             entry |= {"kind": "smooth", "spectrum": {"k": k.tolist(), "share": shares.tolist()}}
@@ -136,12 +164,6 @@ def measure(run: SavedRun) -> dict[str, dict[str, Any]]:
                 entry |= {"kind": "periodic", "k": dominant, "wavelength": 2 * np.pi / dominant}
                 if domain.ndim > 1:
                     entry["stripe_share"] = share = stripe_share(field, spacing)
-                    entry["kind"] = (
-                        "spots"
-                        if share < 0.3
-                        else "stripes"
-                        if share > 0.7
-                        else "spots and stripes"
-                    )
+                    entry["kind"] = _kind_of_patches(share)
         result[name] = {**entry, "front": front(run, name, window, spacing)}
     return result

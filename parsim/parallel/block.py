@@ -1,4 +1,4 @@
-"""One rank's share of the grid."""
+"""One rank's part of the grid, with its arrays and its ways of talking to other ranks."""
 
 import functools
 import math
@@ -20,7 +20,8 @@ from parsim.parallel.timer import Timer
 from parsim.parallel.traffic import Traffic
 from parsim.regions import shape_of
 
-_SHIFT_TAG = 100  # above those of halos
+# This is above the tags of halo messages, so the two cannot be confused.
+_SHIFT_TAG = 100
 
 
 class Extremes(NamedTuple):
@@ -40,7 +41,12 @@ class Extremes(NamedTuple):
 
 
 class Block:
-    """Fields are flat arrays over `region`, in C order. `traffic` counts what the rank sends."""
+    """A box of the grid that one rank owns.
+
+    Fields are flat arrays over `region`, in C order. `split` counts the ranks along each axis, and
+    `position` is this rank's place among them. `traffic` counts what it sends. `cleanup` frees
+    MPI's objects when the run ends.
+    """
 
     def __init__(self, domain: Domain, comm: Comm, layout: Split, cleanup: ExitStack) -> None:
         self.domain, self.comm, self.layout, self.cleanup = domain, comm, layout, cleanup
@@ -60,15 +66,15 @@ class Block:
 
     @functools.cached_property
     def pencils(self) -> Pencils:
-        """All ranks must first ask together."""
+        """The layouts for transforms. All ranks must ask for it together the first time."""
         return Pencils(self)
 
     def allocate(self, fields: Fields) -> Array:
-        """Zeros, indexed [field, cell]."""
+        """Returns new arrays of zeros, indexed [field, cell]."""
         return zeros((fields.count, fields.length(self.shape)))
 
     def borrow(self, fields: Fields, size: int = 0) -> list[Array]:
-        """Shared work arrays, of at least the block's size and at least `size`."""
+        """Returns shared work arrays, each of at least the block's size and at least `size`."""
         size, keys = max(size, self.size), [(fields.shared, row) for row in range(fields.count)]
         for key in keys:
             if key not in self._scratch or self._scratch[key].size < size:
@@ -76,7 +82,10 @@ class Block:
         return [self._scratch[key][:size] for key in keys]
 
     def summaries(self, values: Array) -> Array:
-        """Of triples from `arrays.summarise`, over ranks, in place and in one reduction."""
+        """Merges rows of (-least, greatest, sum) over all ranks, in place and in one reduction.
+
+        `arrays.summarise` gives such rows.
+        """
         if self.comm.size > 1:
             self.traffic.reductions += 1
             triple, merge = _summary_reduction()
@@ -85,11 +94,11 @@ class Block:
         return values
 
     def global_max(self, values: Array) -> Array:
-        """The maximum over ranks, in place."""
+        """Takes the maximum over all ranks, in place."""
         return self._reduced(values, mpi.MAX)
 
     def global_sum(self, values: Array) -> Array:
-        """The sum over ranks, in place."""
+        """Takes the sum over all ranks, in place."""
         return self._reduced(values, mpi.SUM)
 
     def _reduced(self, values: Array, operation: Any) -> Array:
@@ -100,7 +109,11 @@ class Block:
         return values
 
     def neighbours(self, axis: int, by: int) -> list[tuple[int, Region]]:
-        """The ranks `by` blocks along an axis, each with the part of this block that faces it."""
+        """Lists the ranks `by` blocks along an axis, each with the part of this block that faces
+        it.
+
+        In an even split there is at most one. In a balanced split there may be several.
+        """
         place, count = self.position[axis] + by, self.split[axis]
         if count == 1 or not (self.domain.is_periodic(axis) or 0 <= place < count):
             return []
@@ -119,10 +132,11 @@ class Block:
         return found
 
     def shift(self, axis: int, *moves: tuple[int, Array, Array]) -> None:
-        """For each (by, outgoing, incoming): sends `by` blocks on, and receives from as far back.
+        """Makes each move (by, outgoing, incoming): sends `by` blocks on, and receives from as far
+        back.
 
-        Past a wall there is no rank, and `incoming` stays as it is. Blocks must line up, which in a
-        balanced split they do along the last axis alone.
+        Past a wall there is no rank, and `incoming` stays as it is. The blocks must line up, which
+        in a balanced split they do only along the last axis.
         """
         requests = []
         with self.timer("halo"):
@@ -146,13 +160,15 @@ class Block:
         return at_end and not self.domain.is_periodic(axis)
 
     def along(self, axis: int, values: Array) -> Array:
-        """One value per local point on an axis, shaped to broadcast over the block."""
+        """Shapes one value for each local point of an axis, so that it broadcasts
+        over the block.
+        """
         return values.reshape([-1 if a == axis else 1 for a in range(self.domain.ndim)])
 
 
 @functools.cache
 def _summary_reduction() -> tuple[Any, Any]:
-    """MPI's type and operation."""
+    """Returns the MPI datatype and operation for `Block.summaries`."""
 
     def merge(theirs: Any, ours: Any, datatype: Any) -> None:
         a, b = (np.frombuffer(each).reshape(-1, 3) for each in (theirs, ours))

@@ -1,4 +1,4 @@
-"""Making ranks fail together, so that none is left waiting."""
+"""Makes all ranks fail together, so that none is left waiting for one that has raised an error."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

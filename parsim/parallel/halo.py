@@ -1,4 +1,7 @@
-"""Ghost cells: from neighbouring ranks by non-blocking messages, and from walls by reflection."""
+"""Fills the ghost cells around a block, from neighbouring ranks and from the rules of walls.
+
+Messages do not block, so a stencil can work on the inner cells while they travel.
+"""
 
 import functools
 import math
@@ -26,9 +29,10 @@ class Padding:
         self.row_starts = self.layers(len(self.shape) - 1, np.array([0]))
 
     def layers(self, axis: int, positions: Indices, across: Region | None = None) -> Indices:
-        """Flat indices of the layers at `positions` along an axis; 0 is the first real one.
+        """Returns the flat indices of the layers at `positions` along an axis.
 
-        They span the block, or the part of it that is `across` the other axes.
+        Position 0 is the first real layer. The layers span the block, or the part of it that is
+        `across` the other axes.
         """
         parts = across or [slice(0, n) for n in self.block.shape]
         ranges = [
@@ -38,28 +42,36 @@ class Padding:
         return np.moveaxis(functools.reduce(np.add.outer, offsets), axis, 0).ravel()
 
     def face_rows(self, axis: int) -> tuple[Indices, int]:
-        """The starts and the length of the rows of cells just below a face of the block."""
+        """Returns the starts and the length of the rows of cells that lie just below a face.
+
+        These are all the faces along one axis that belong to the block's cells.
+        """
         n, below = self.block.shape[-1], self.row_starts - self.strides[axis]
         if axis == len(self.shape) - 1:
             return below, n + 1
         return np.union1d(below, self.row_starts), n
 
     def load(self, field: Array, padded: Array) -> None:
+        """Copies a flat field into the real cells of a padded one."""
         block = self.block
         arrays.copy_rows(field, block.row_starts, padded, self.row_starts, block.shape[-1])
 
     def store(self, padded: Array, field: Array) -> None:
+        """Copies the real cells of a padded field into a flat one."""
         block = self.block
         arrays.copy_rows(padded, self.row_starts, field, block.row_starts, block.shape[-1])
 
     def shifted(self, padded: Array, axis: int = 0, by: int = 0) -> Array:
-        """A view of each real cell's neighbour at distance `by` along an axis."""
+        """Returns a view of each real cell's neighbour at the distance `by` along an axis."""
         starts = [self.width + by * (a == axis) for a in range(len(self.shape))]
         window = tuple(slice(s, s + n) for s, n in zip(starts, self.block.shape, strict=True))
         return padded[: self.size].reshape(self.shape)[window]
 
     def filled(self, field: Array, rules: GhostRules | None = None) -> Array:
-        """A new padded copy with its ghosts set, by default mirrored; for set-up, not for steps."""
+        """Returns a new padded copy with its ghosts set, by default mirrored.
+
+        It allocates and communicates, so it is meant for set-up and not for steps.
+        """
         padded = np.zeros(self.size)
         self.load(np.ascontiguousarray(field, float).reshape(-1), padded)
         Halo(self, [rules or self.block.domain.walls.mirrors]).exchange([padded])
@@ -67,13 +79,15 @@ class Padding:
 
 
 class Halo:
-    """Fills the ghosts of as many padded fields as it has `rules`, one set for each.
+    """Fills the ghosts of several padded fields. `rules` has one set of ghost rules for each.
 
-    Corners are left alone: all stencils are stars. Only `axes` are filled, to `depth` layers; by
-    default all. `relocate` maps the padding's indices to those of fields stored another way. With
-    a padded mask `only`, messages carry just the cells where that is true.
+    Corners are left alone, since no stencil reads a diagonal neighbour. Only `axes` are filled, to
+    `depth` layers, and by default all are. `relocate` maps the padding's indices to those of fields
+    that are stored another way. With a padded mask `only`, messages carry just the cells where it
+    is true.
 
-    Messages travel `across` rows, or `along` them: on the last axis.
+    The messages are in two sets. Those `along` the rows travel on the last axis, and those `across`
+    them on the others.
     """
 
     def __init__(
@@ -119,11 +133,13 @@ class Halo:
         self.has_neighbours = bool(links)
 
     def start(self, fields: Sequence[Array] | Array) -> None:
+        """Begins to send. The fields' ghosts are not valid until `finish`."""
         if self.has_neighbours:
             self.along.start(fields)
             self.across.start(fields)
 
     def finish(self, fields: Sequence[Array]) -> None:
+        """Waits for the messages, and then applies the walls' rules."""
         if self.has_neighbours:
             self.along.finish(fields)
             self.across.finish(fields)
@@ -137,7 +153,9 @@ class Halo:
 
 
 def images(domain: Domain, axis: int, positions: Indices) -> Indices:
-    """The points inside that these global positions are copies or mirror images of."""
+    """Returns the points inside the grid of which these global positions are copies or mirror
+    images.
+    """
     n, cells = domain.shape[axis], domain.cells[axis]
     if domain.is_periodic(axis):
         return positions % n
@@ -146,7 +164,10 @@ def images(domain: Domain, axis: int, positions: Indices) -> Indices:
 
 
 def _composed(domain: Domain, axis: int, position: int, rules: tuple[Ghost, ...]) -> Ghost:
-    """The rule from a ghost's image inside to the ghost. On a thin grid it passes both walls."""
+    """Returns the rule that leads from a ghost's image inside to the ghost.
+
+    On a very thin grid, the reflection passes both walls.
+    """
     last, offset = domain.shape[axis] - 1, 0 if domain.nodes else 1
     a, b = 1.0, 0.0
     while rules and not 0 <= position <= last:

@@ -1,4 +1,6 @@
-"""The same cells of some fields, sent to the same neighbours again and again."""
+"""Sends the same cells of some fields to the same neighbours again and again, by persistent
+requests.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +15,7 @@ from parsim.parallel.block import Block
 
 
 class Link(NamedTuple):
-    """To the rank on the side -1 or 1 of an axis, with the indices sent and those received."""
+    """The cells that are exchanged with one rank, which lies on the side -1 or 1 of an axis."""
 
     rank: int
     axis: int
@@ -35,7 +37,7 @@ def _unpack(field: Array, cells: Indices, buffer: Array, column: int) -> None:
 
 
 class Messages:
-    """One persistent request each way for a link, which carries all `count` fields."""
+    """One persistent request each way for every link. Each carries all `count` fields."""
 
     def __init__(self, block: Block, links: Sequence[Link], count: int) -> None:
         self._block, self._requests = block, list[Any]()

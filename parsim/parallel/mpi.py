@@ -1,7 +1,7 @@
-"""mpi4py's MPI module, imported on first use.
+"""Stands in for mpi4py's MPI module, and imports it only on first use.
 
-Importing it starts MPI. Commands that only plan a run, such as `check`, import a run's parts to
-ask what they need, and must work where MPI does not.
+Importing it starts MPI. Commands that only plan a run, such as `check`, import a run's parts to ask
+what they need, and must work where MPI does not.
 """
 
 from typing import Any

@@ -1,5 +1,7 @@
-"""How a part of a run declares its large arrays. The block allocates from the declaration, and the
-memory estimate adds the same declarations up, so the two cannot drift apart.
+"""How a part of a run declares its large arrays.
+
+The block allocates from the declaration, and the memory estimate adds the same declarations up. So
+the two cannot drift apart.
 """
 
 import enum
@@ -22,10 +24,11 @@ class Scratch(enum.Enum):
 
 @dataclass(frozen=True)
 class Fields:
-    """`count` flat arrays over a rank's block, with `ghosts` layers around it.
+    """Declares `count` flat arrays over a rank's block, each with `ghosts` layers around it.
 
-    Declarations with the same `shared` key stand for the same memory. `filled` is the size in use,
-    in fields per array: below 1 if pages stay untouched, and any number for what a library holds.
+    Declarations with the same `shared` key stand for the same memory. `filled` is the memory that
+    each array really takes, in units of one field. It is below 1 if some pages are never touched,
+    and may be any number for what a library holds.
     """
 
     count: int = 1
@@ -34,7 +37,11 @@ class Fields:
     filled: float = 1.0
 
     def length(self, shape: tuple[int, ...]) -> int:
-        """Padded arrays end in MOST_LANES spare entries, and each starts on a cache line."""
+        """Returns the entries in one array.
+
+        A padded array ends in MOST_LANES spare entries, and is rounded up so that the next one
+        starts on a cache line.
+        """
         size = math.prod(n + 2 * self.ghosts for n in shape)
         return MOST_LANES * (1 + -(-size // MOST_LANES)) if self.ghosts else size
 
@@ -43,6 +50,7 @@ Needs = Mapping[str, Fields]  # a part's arrays, by what they hold
 
 
 def total_bytes(parts: Iterable[Needs], shape: tuple[int, ...]) -> float:
+    """Adds up the declarations for a block of this shape. Shared memory counts once."""
     sizes: dict[Hashable, float] = {}
     for fields in (fields for needs in parts for fields in needs.values()):
         key = object() if fields.shared is None else fields.shared

@@ -1,4 +1,7 @@
-"""The ways to split a grid among ranks. Plain arithmetic, so it can be asked without MPI."""
+"""Lists the ways to split a grid among ranks, and makes the splits.
+
+This is plain arithmetic, so it works without MPI. `stepping/scaling.py` chooses among the ways.
+"""
 
 import itertools
 import math
@@ -11,20 +14,22 @@ from parsim.array_types import Array, Region
 from parsim.model.case import Case
 from parsim.regions import shape_of
 
+# WENO5 reads so many cells on each side of a face.
 WENO_REACH = 3
+# A habitat is sampled at about so many cells at most, to balance a split.
 _SAMPLED_CELLS = 1 << 22
-# A cell outside the habitat costs no work, but some memory.
+# A cell outside the habitat costs no work but some memory, so it counts as this share of a cell.
 _OUTSIDE = 1 / 32
 
 Parts = tuple[int, ...]  # the ranks along each axis
 
 
 class Split(NamedTuple):
-    """`regions` is by rank, in C order over `parts`.
+    """A division of the grid. `regions` holds each rank's box, in C order over `parts`.
 
     The first axis is cut into slabs. In a balanced split each slab has its own cuts along the next
-    axis, and so on. There, `inside` is the share of the cells in the habitat, and `busiest` the
-    largest share of those that a rank has.
+    axis, and so on. There, `inside` is the share of the cells that are in the habitat, and
+    `busiest` is the largest share of those that one rank has.
     """
 
     parts: Parts
@@ -38,16 +43,18 @@ class Split(NamedTuple):
 
     def __str__(self) -> str:
         counts = " x ".join(map(str, self.parts))
-        return counts + ", balanced by the cells inside" * self.is_balanced
+        return f"{counts}, balanced by the cells inside" if self.is_balanced else counts
 
 
 def halo_width(case: Case) -> int:
+    """Returns the number of ghost layers that the case's widest stencil needs."""
     if any(species.velocity for species in case.species):
         return WENO_REACH
     return case.method.laplacian_order // 2
 
 
 def _factorisations(ranks: int, most: Sequence[int]) -> Iterator[Parts]:
+    """Yields each way to write `ranks` as a product with no factor above its entry of `most`."""
     if len(most) == 1:
         if ranks <= most[0]:
             yield (ranks,)
@@ -58,7 +65,10 @@ def _factorisations(ranks: int, most: Sequence[int]) -> Iterator[Parts]:
 
 
 def options(case: Case, ranks: int) -> list[Parts]:
-    """Those in which each block can fill its neighbours' halos, slabs first. 1D is never split."""
+    """Lists the splits in which each block is thick enough to fill its neighbours' halos.
+
+    Slabs come first. A 1D grid is never split.
+    """
     if case.domain.ndim == 1:
         return [(1,)]
     most = [max(1, n // halo_width(case)) for n in case.domain.shape]
@@ -70,12 +80,15 @@ def options(case: Case, ranks: int) -> list[Parts]:
         "domain.cells",
         f"{' x '.join(map(str, case.domain.shape))} points cannot be split over {ranks} ranks. "
         f"The largest usable rank count below that is {usable}. Use at most {usable} "
-        f"rank{'s' * (usable > 1)}, or more cells.",
+        f"{'ranks' if usable > 1 else 'rank'}, or more cells.",
     )
 
 
 def even(shape: tuple[int, ...], parts: Parts) -> Split:
-    """As mpi4py-fft splits: the first blocks take the remainder."""
+    """Splits each axis into nearly equal parts.
+
+    As in mpi4py-fft, the first ones take the remainder.
+    """
     by_axis = []
     for n, count in zip(shape, parts, strict=True):
         cuts = [k * (n // count) + min(k, n % count) for k in range(count + 1)]
@@ -84,7 +97,7 @@ def even(shape: tuple[int, ...], parts: Parts) -> Split:
 
 
 def _cuts(work: Array, count: int, thinnest: int) -> list[int]:
-    """Into `count` pieces of nearly equal work, which is given by layer."""
+    """Returns the cuts that divide layers into `count` pieces of nearly equal work."""
     done, cuts = np.append(0.0, np.cumsum(work)), [0]
     for left in range(count, 1, -1):
         goal = done[cuts[-1]] + (done[-1] - done[cuts[-1]]) / left
@@ -94,7 +107,10 @@ def _cuts(work: Array, count: int, thinnest: int) -> list[int]:
 
 
 def balanced(case: Case, parts: Parts, in_habitat: Callable[[Region], np.ndarray]) -> Split:
-    """A split with equal numbers of habitat cells, as `in_habitat` shows them on a lattice."""
+    """Returns a split in which ranks have nearly equal numbers of habitat cells.
+
+    `in_habitat` samples the habitat. On a large grid it is asked for a coarser lattice.
+    """
     shape = case.domain.shape
     stride = math.ceil((case.domain.size / _SAMPLED_CELLS) ** (1 / len(shape)))
     inside = in_habitat(tuple(slice(0, n, stride) for n in shape))

@@ -1,4 +1,8 @@
-"""Transposes by mpi4py-fft, which give a rank whole lines along an axis that is split."""
+"""Transposes a field among ranks, so that each has whole lines along an axis that was split.
+
+A transform along an axis needs that. Such a layout is called a pencil, and mpi4py-fft moves the
+data between pencils.
+"""
 
 import math
 from collections.abc import Callable
@@ -40,7 +44,7 @@ def _region(pencil: Any) -> Region:
 
 
 class Transpose:
-    """From the layout of `pencil` to the one in which `axis` is whole, which is `turned`."""
+    """Moves a field from the layout `pencil` to the layout `turned`, in which `axis` is whole."""
 
     def __init__(self, block: BlockLayout, pencil: Any, axis: int) -> None:
         self._block, self.turned = block, pencil.pencil(axis)
@@ -67,9 +71,10 @@ class Transpose:
 
 
 class RoundTrip:
-    """Gathers whole lines along an axis, of `shape`, and brings the result back to the block.
+    """Gathers whole lines along an axis, lets a function work on them, and brings them back.
 
-    The ranks in line share out the block's longest other axis, which is padded if it is too short.
+    The ranks along that axis share out the block's longest other axis, which is padded if it is too
+    short. `shape` is that of the lines that a rank then holds.
     """
 
     def __init__(self, block: BlockLayout, axis: int, comm: Any) -> None:
@@ -88,7 +93,7 @@ class RoundTrip:
     def __call__(
         self, action: Callable[[Array, Array], None], lines: Array, given: Array, out: Array
     ) -> None:
-        """`action` works in place on `lines`, which is work space. `out` may be `given`."""
+        """Applies `action` in place to the work array `lines`. `out` may be `given` itself."""
         lines, source, target = lines[: math.prod(self.shape)], given, out
         if self._padded is not None:
             source = target = self._padded.reshape(-1)

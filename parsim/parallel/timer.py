@@ -1,4 +1,4 @@
-"""Where a rank's wall time goes."""
+"""Measures where a rank's wall time goes, for --profile."""
 
 from time import perf_counter
 
@@ -6,7 +6,10 @@ PARTS = ("compute", "halo", "transpose", "solve", "output")
 
 
 class Timer:
-    """`with timer("halo"):` charges the block to that part alone, also when blocks nest."""
+    """Adds up seconds by part.
+
+    `with timer("halo"):` charges its body to that part alone, even when such statements nest.
+    """
 
     def __init__(self) -> None:
         self._stack = ["compute"]

@@ -1,9 +1,11 @@
-"""Real transforms that diagonalise mirrored and periodic stencils.
+"""The real transforms that diagonalise stencils with mirrored or periodic ends, across ranks.
 
-Cosines serve zero-flux walls, sines absorbing ones, and the Hartley basis periodic axes. All three
-keep a field real and of the same shape. mpi4py-fft does the transposes. ducc0 does the lines that
-our own transform does not: in 1D, on small grids, between walls on nodes, and of lengths with a
-large prime. It does them all if Numba cannot compile ours.
+Cosines serve zero-flux walls, sines serve absorbing ones, and the Hartley basis serves periodic
+axes. All three keep a field real and of the same shape.
+
+mpi4py-fft does the transposes. The lines are transformed by `kernels/line_transform.py` where that
+pays. ducc0 takes the rest: 1D, small grids, nodes between walls, and lengths with a large prime
+factor. It takes them all if Numba cannot compile our transform.
 """
 
 import math
@@ -28,8 +30,10 @@ from parsim.regions import shape_of
 ROUNDING = 2e-14
 # Below this many cells, the seconds that our own transform takes to compile are seldom repaid.
 LEAST_CELLS = 1 << 15
+# ducc0's code for dividing by the length, which the inverse transforms do.
 _NORMALISED = 2
 _MIXED = {"even-odd": fft.dct, "odd-even": fft.dst}
+# A route's moves read and write arrays by number. These come first, and then the spare arrays.
 _INPUT, _RESULT = 0, 1
 Sum = tuple[Array, float]
 Move = Callable[[Array, Array], None]
@@ -41,7 +45,10 @@ def _copy(given: Array, out: Array) -> None:
 
 @cache
 def _own_transform_works() -> bool:
-    """It leans on Numba's inner workings, which any release may change."""
+    """Tests our line transform once.
+
+    It relies on Numba's internals, which any release may change.
+    """
     given, out = np.sin(np.arange(64.0)), np.empty(64)
     try:
         LineTransform((8, 8), 1, "cosine", False, False)(given, out)
@@ -52,7 +59,10 @@ def _own_transform_works() -> bool:
 
 @compiled
 def _shift_down(lines: Array) -> None:
-    """Cosine k has the derivative sine k, which a sine transform stores at k - 1."""
+    """Reorders cosine modes for their derivative.
+
+    The derivative of cosine k is sine k, which a sine transform stores at index k - 1.
+    """
     outer, n, inner = lines.shape
     for i in range(outer):
         flat = lines[i].reshape(-1)
@@ -65,7 +75,7 @@ def _shift_down(lines: Array) -> None:
 
 @compiled
 def _negate_frequencies(lines: Array) -> None:
-    """Hartley mode k has the derivative mode -k."""
+    """Reorders Hartley modes for their derivative, which turns mode k into mode -k."""
     outer, n, inner = lines.shape
     for i in range(outer):
         for j in range(1, (n + 1) // 2):
@@ -74,9 +84,10 @@ def _negate_frequencies(lines: Array) -> None:
 
 
 class Transform:
-    """Transforms the axes from `first_axis` on, each to its basis. Modes are flat over `region`.
+    """Transforms the axes from `first_axis` on, each to its basis.
 
-    If `in_place`, they may take the field's own memory.
+    The modes are a flat array over `region`. If `in_place` is true, they may take the field's own
+    memory.
     """
 
     @staticmethod
@@ -105,7 +116,7 @@ class Transform:
         self._route = cache(self._plan_route)
 
     def angles(self, axis: int) -> Array:
-        """The phase that each local mode gains per cell along an axis."""
+        """Returns the phase that each local mode gains per cell along an axis."""
         domain = self.block.domain
         k = np.arange(self.region[axis].start, self.region[axis].stop, dtype=float)
         cells = domain.cells[axis]
@@ -121,9 +132,10 @@ class Transform:
     def forward(
         self, field: Array, modes: Array, consume: bool = False, onto: Sum | None = None
     ) -> None:
-        """With `consume`, `field` is overwritten.
+        """Transforms a flat field into `modes`. With `consume`, the field may be overwritten.
 
-        `onto` = (base, scale) transforms base + scale·field instead, and implies `consume`.
+        With `onto` = (base, scale), it transforms base + scale·field instead, and consumes the
+        field.
         """
         route = self._route(False, consume or bool(onto), None)
         places = field, modes, *self._spare
@@ -138,7 +150,10 @@ class Transform:
     def inverse(
         self, modes: Array, field: Array, consume: bool = False, odd_axis: int | None = None
     ) -> None:
-        """Along `odd_axis` each basis function becomes minus its derivative by the phase."""
+        """Transforms modes back into a flat field. With `consume`, they may be overwritten.
+
+        Along `odd_axis`, each basis function is replaced by minus its derivative by the phase.
+        """
         places = modes, field, *self._spare
         for move, source, target in self._route(True, consume or odd_axis is not None, odd_axis):
             move(places[source], places[target])
@@ -146,7 +161,9 @@ class Transform:
     def _plan_route(
         self, back: bool, consume: bool, odd: int | None
     ) -> list[tuple[Move, int, int]]:
-        """Each move, with its source and target: the input, the result, or a spare after those."""
+        """Lists the line transforms and transposes in order, each with its source
+        and its target.
+        """
         route, at, remaining = [], _INPUT, len(self._transposes)
         # The first pass is out of place, which costs least along the last axis.
         for axis in self._axes if back and remaining else self._axes[::-1]:
@@ -163,6 +180,7 @@ class Transform:
         return route or [(_copy, _INPUT, _RESULT)]
 
     def _lines(self, axis: int, back: bool, odd: bool) -> Move:
+        """Chooses the function that transforms the lines along one axis."""
         domain, basis, shape = self.block.domain, self._bases[axis], self._shapes[axis]
         on_walls = domain.nodes and basis != "hartley"
         pays = domain.ndim > 1 and domain.size >= LEAST_CELLS

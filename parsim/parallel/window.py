@@ -1,8 +1,9 @@
 """Transforms without transposes, for an operator that reaches only a few cells along y.
 
 Each rank takes a margin of that many cells from its neighbours along y, and transforms this window
-as if it were the whole axis. What the window's false ends do stays within the margins, which are
-dropped. That is exact for a weighting, and to rounding for a solve, whose reach decays.
+as if it were the whole axis. The errors from the window's false ends stay within the margins, which
+are dropped. That is exact for a kernel that is cut. For an implicit solve, whose effect decays with
+distance, it is exact to rounding.
 """
 
 from collections.abc import Sequence
@@ -28,19 +29,26 @@ def fits(domain: Domain, split: partition.Parts, margin: int) -> bool:
 
 
 def width(domain: Domain, points: int) -> int:
-    """At least so many points, and quick to transform."""
+    """Returns a number of points that is at least `points`, and is quick to transform."""
     return int(2 * fft.good_size(-(-points // 2), True)) + domain.has_wall_nodes(1)
 
 
 def transform_across(block: Block, bases: Sequence[Basis | None], margin: int) -> Transform:
-    """Of all axes but the first, for an operator that reaches `margin` cells along y."""
+    """Returns a transform of all axes but the first, by windows if they fit.
+
+    It is for an operator that reaches `margin` cells along y.
+    """
     if fits(block.domain, block.split, margin):
         return WindowTransform(block, bases, margin)
     return Transform(block, bases, first_axis=1)
 
 
 class WindowTransform(Transform):
-    """Its modes are the window's, so they serve one operator, and no checkpoint."""
+    """A transform of one rank's window.
+
+    Its modes belong to that window, so they can serve only one operator, and cannot go into a
+    checkpoint.
+    """
 
     def __init__(self, block: Block, bases: Sequence[Basis | None], margin: int) -> None:
         domain, own = block.domain, block.shape[1]

@@ -1,4 +1,7 @@
-"""L as this rank's rows of a sparse matrix, numbered as the pencils are owned."""
+"""Assembles this rank's rows of the diffusion operator L as a sparse matrix.
+
+Cells are numbered through the ranks in turn, and in C order within each block.
+"""
 
 from typing import Any
 
@@ -11,9 +14,11 @@ from parsim.operators.diffusion.stencil import Stencil
 
 
 class Assembler:
-    """Writes L(level + v) = -M⁻¹K·v + source, with M the lumped mass and `Walls.level`.
+    """Writes L in the form L(level + v) = -M⁻¹K·v + source.
 
-    `neighbours` is indexed [cell, place]: the cell's own global number, then that of each link.
+    M is the lumped mass matrix, K is the stiffness matrix, and the level is `Walls.level`.
+    `neighbours` is indexed [cell, place]. Place 0 holds the cell's own global number, and the
+    others hold those of its neighbours, in the order of `Diffusion.links`.
     """
 
     def __init__(self, diffusion: Diffusion) -> None:
@@ -31,7 +36,7 @@ class Assembler:
         self._stencil: Stencil | None = None
 
     def entries(self) -> Array:
-        """Of L, indexed [cell, member, the neighbour's member, place]."""
+        """Returns the entries of L, indexed [cell, member, the neighbour's member, place]."""
         diffusion, members = self._diffusion, self._diffusion.species
         values = np.zeros((len(self.mass), len(members), len(members), self.neighbours.shape[1]))
         for coupling in diffusion.couplings:
@@ -44,9 +49,9 @@ class Assembler:
         return values
 
     def rows(self) -> Any:
-        """K, as SciPy's CSR matrix, with the species of one cell as adjacent unknowns.
+        """Returns K as a SciPy CSR matrix, in which the species of one cell are adjacent unknowns.
 
-        The pattern never changes: entries that happen to be 0 are kept.
+        Entries that happen to be 0 are kept, so that the pattern never changes.
         """
         from scipy import sparse
 
@@ -62,7 +67,7 @@ class Assembler:
         return matrix
 
     def source(self) -> Array | None:
-        """Indexed [member, cell]; None where the walls leave the level at rest."""
+        """Returns L(level), indexed [member, cell], or None if that is 0."""
         landscape, walls = self._diffusion.landscape, self._walls.items()
         species = landscape.case.species
         if all(w.homogeneous and (not w.level or species[i].motility == 0) for i, w in walls):

@@ -1,4 +1,8 @@
-"""What schemes may ask of the diffusion operator L of one group of species."""
+"""The interface through which schemes use the diffusion operator L of one group of species.
+
+An implicit scheme needs solves with I - γL. An exponential one needs the φ-functions of τL, where
+φ_0(z) = exp(z) and φ_(k+1)(z) = (φ_k(z) - 1/k!)/z.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -18,13 +22,14 @@ PhiTerm = tuple[tuple[float, ...], Array]
 
 
 class Solver(ABC):
-    """Implicit solves and φ-functions of L, on the rows `group` of a state.
+    """Gives implicit solves and φ-functions of L, for the rows `group` of a state.
 
     States are indexed [species, cell] and hold every species. Modes are indexed [member, mode], lie
     over `region`, and hold the group in whatever basis suits the solver. A density is measured from
-    the level of its walls, so that L is linear; a rate or a difference (`density=False`) is not.
+    the level of its walls, which makes L linear. A rate or a difference is not shifted, and is
+    passed with `density=False`.
 
-    A result depends on the arguments and on the last `freeze` alone. That keeps restarts exact.
+    A result depends only on the arguments and on the last `freeze`. That keeps restarts exact.
     """
 
     name: str  # in the log, and in the names of a checkpoint's history
@@ -67,14 +72,14 @@ class Solver(ABC):
 
     @abstractmethod
     def evolve(self, tau: float, terms: Sequence[PhiTerm], state: Array, density: bool) -> None:
-        """`phi_sum`, then `from_modes`, for a sum whose modes are not wanted."""
+        """Does `phi_sum` and then `from_modes`, for a sum whose modes are not needed afterwards."""
 
     def warnings(self) -> list[str]:
-        """What is known by now of settings that had no effect."""
+        """Returns warnings about the settings that are known by now to have had no effect."""
         return []
 
     def report(self) -> str:
-        """A line for the log at the end of a run, or nothing."""
+        """Returns a line for the log at the end of a run. It may be empty."""
         return ""
 
 
@@ -103,7 +108,7 @@ class GridSolver(Solver):
 
 
 class NoDiffusion(GridSolver):
-    """L = 0, for the species that do not diffuse."""
+    """The solver for the species that do not diffuse, for which L = 0."""
 
     name = "none"
 
@@ -112,7 +117,7 @@ class NoDiffusion(GridSolver):
         self._levels = [0.0] * len(group)
 
     def solve(self, gamma: float, state: Array, guess: Array, density: bool = True) -> None:
-        """x = b."""
+        """Does nothing, since x = b."""
 
     def phi_sum(self, tau: float, terms: Sequence[PhiTerm], out: Array, density: bool) -> None:
         at_zero = [sum(w / factorial(k) for k, w in enumerate(weights)) for weights, _ in terms]

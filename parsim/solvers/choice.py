@@ -1,4 +1,6 @@
-"""Which solver serves each group of species."""
+"""Chooses a solver for each group of diffusing species: transforms where they are exact, else
+PETSc.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -20,14 +22,17 @@ _ITERATIONS, _ITERATION_TIME, _SOLVES_PER_PHI = 20, 10.0, 10
 
 
 def solved_groups(case: Case) -> tuple[tuple[int, ...], ...]:
-    """The groups whose diffusion the scheme hands to a solver."""
+    """Returns the groups whose diffusion the scheme hands to a solver."""
     return case.diffusion_groups if case.scheme.uses_solvers else ()
 
 
 def why_petsc(
     case: Case, group: tuple[int, ...], installed: Callable[[], object] = petsc_setup.library
 ) -> str:
-    """Empty if the group is solved by transforms. `installed` is asked where either would do."""
+    """Says why a group needs PETSc. The text is empty if transforms solve it.
+
+    `installed` is asked only where either solver would do.
+    """
     if case.method.solver != "auto":
         return 'solver = "petsc"' if case.method.solver == "petsc" else ""
     if reason := case.why_no_transform(group):
@@ -37,6 +42,7 @@ def why_petsc(
 
 
 def describe(case: Case) -> list[str]:
+    """Returns a line for the log about each group's solver."""
     lines = []
     for group in solved_groups(case):
         reason = why_petsc(case, group)
@@ -46,6 +52,7 @@ def describe(case: Case) -> list[str]:
 
 
 def check_available(case: Case) -> None:
+    """Refuses a case that needs PETSc, if that is not installed."""
     for group in solved_groups(case):
         if (reason := why_petsc(case, group)) and petsc_setup.library() is None:
             raise case.error(
@@ -58,7 +65,10 @@ def check_available(case: Case) -> None:
 
 
 def check_index_range(case: Case, block_size: int) -> None:
-    """PETSc counts all unknowns, and a rank's nonzeros, in an integer that mostly has 32 bits."""
+    """Refuses a grid that is too large for PETSc's integers, which mostly have 32 bits.
+
+    They must count all unknowns, and the nonzeros of one rank.
+    """
     most, links = 2**31 - 1, case.method.laplacian_order * case.domain.ndim
     for group in solved_groups(case):
         unknowns = len(group) * case.domain.size
@@ -80,7 +90,9 @@ def _not_diffusing(case: Case) -> tuple[int, ...]:
 
 
 def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
-    """Of the solvers that `make_solvers` makes, if PETSc is installed."""
+    """Declares the arrays of the solvers that `make_solvers` makes, assuming that
+    PETSc is there.
+    """
     for group in solved_groups(case):
         if group in _by_petsc(case):
             from parsim.solvers.petsc import PetscSolver
@@ -123,7 +135,7 @@ def cost_of_balances(case: Case, block: ModelBlock) -> Cost:
 
 
 def prepare(landscape: Landscape) -> None:
-    """Before `make_solver`."""
+    """Hands the case's options to PETSc if any group needs it. Call this before `make_solver`."""
     case = landscape.case
     if any(why_petsc(case, group) for group in solved_groups(case)):
         petsc_setup.insert_options(case, landscape.block.comm.size, landscape.block.cleanup)
@@ -138,7 +150,7 @@ def make_solver(landscape: Landscape, group: tuple[int, ...], start: Array) -> S
 
 
 def make_solvers(landscape: Landscape, start: Array) -> list[Solver]:
-    """One solver per solved group, and one for all the species that do not diffuse."""
+    """Makes one solver for each solved group, and one for all species that do not diffuse."""
     case = landscape.case
     prepare(landscape)
     solvers = [make_solver(landscape, group, start) for group in solved_groups(case)]

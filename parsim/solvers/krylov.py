@@ -1,4 +1,7 @@
-"""Krylov methods over an operator that is itself a linear solve, so PETSc cannot own them."""
+"""GMRES and the matrix exponential, for an operator that itself contains a linear solve.
+
+PETSc cannot own such an iteration, since the inner solve may be one by transforms.
+"""
 
 import enum
 from collections.abc import Callable, Iterator
@@ -8,12 +11,18 @@ import numpy as np
 from parsim.array_types import Array
 from parsim.parallel.block import Block
 
-Operator = Callable[[Array, Array], None]  # (given, out)
+InPlaceMap = Callable[[Array, Array], None]  # (given, out)
+# GMRES counts as stalled after so many restarts.
 _MOST_RESTARTS = 20
+# A new basis vector below this share of the tolerance means that the space holds the exact answer.
+_BREAKDOWN = 1e-3
 
 
 class Arnoldi:
-    """An orthonormal basis of flat vectors, whose storage is kept from one use to the next."""
+    """Builds an orthonormal Krylov basis of at most `most` + 1 flat vectors.
+
+    Its storage is kept from one use to the next.
+    """
 
     def __init__(self, block: Block, size: int, most: int) -> None:
         self._block = block
@@ -24,8 +33,11 @@ class Arnoldi:
     def norm(self, vector: Array) -> float:
         return float(np.sqrt(self._block.global_sum(np.array([vector @ vector]))[0]))
 
-    def steps(self, operator: Operator) -> Iterator[Array]:
-        """From the unit vector basis[0], yields the growing (m + 1) x m Hessenberg matrix."""
+    def steps(self, operator: InPlaceMap) -> Iterator[Array]:
+        """Extends the basis from the unit vector basis[0].
+
+        After step m it yields the (m + 1) x m Hessenberg matrix.
+        """
         most = len(self.basis) - 1
         hessenberg = np.zeros((most + 1, most))
         for m in range(1, most + 1):
@@ -40,6 +52,7 @@ class Arnoldi:
             new /= length
 
     def expand(self, coefficients: Array) -> Array:
+        """Returns Σ coefficients[k]·basis[k], in work space that the next call overwrites."""
         return np.matmul(coefficients, self.basis[: coefficients.size], out=self._work)
 
 
@@ -52,7 +65,7 @@ class Convergence(enum.Enum):
 
 
 def gmres(
-    arnoldi: Arnoldi, operator: Operator, rhs: Array, x: Array, tolerance: float
+    arnoldi: Arnoldi, operator: InPlaceMap, rhs: Array, x: Array, tolerance: float
 ) -> Convergence:
     """Improves x in place by restarted GMRES, until |rhs - operator(x)| ≤ tolerance·|rhs|."""
     goal = tolerance * arnoldi.norm(rhs)
@@ -81,11 +94,12 @@ def gmres(
 
 
 def exponential(
-    arnoldi: Arnoldi, resolvent: Operator, shift: float, tolerance: float
+    arnoldi: Arnoldi, resolvent: InPlaceMap, shift: float, tolerance: float
 ) -> Array | None:
-    """exp(A)·basis[0], given the operator (I - shift·A)⁻¹; None if it does not converge.
+    """Returns exp(A)·basis[0], given the operator (I - shift·A)⁻¹, or None if it does not converge.
 
-    With this shift and inversion, the number of steps does not grow with the stiffness of A.
+    This is shift-and-invert Arnoldi, whose number of steps does not grow with the stiffness of A.
+    It stops when two steps in a row change the result by less than the tolerance.
     """
     from scipy.linalg import expm
 
@@ -98,7 +112,7 @@ def exponential(
             weights = expm((np.eye(m) - np.linalg.pinv(hessenberg[:m])) / shift)[:, 0]
             change = np.linalg.norm(weights - np.append(previous, 0.0))
         settled = settled + 1 if change <= tolerance else 0
-        if settled == 2 or hessenberg[m, m - 1] <= 1e-3 * tolerance:
+        if settled == 2 or hessenberg[m, m - 1] <= _BREAKDOWN * tolerance:
             return arnoldi.expand(weights)
         previous = weights
     return None

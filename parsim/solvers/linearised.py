@@ -1,6 +1,9 @@
-"""Solves with I - γ(J + L), for the reactions' Jacobian J: exactly in 1D, else by factors.
+"""Solves with I - γ(J + L), where J is the reactions' Jacobian and L is diffusion.
 
-Eliminations here do not pivot, which makes them independent of the species' units, and lets them
+The Rosenbrock scheme needs this. In 1D the solve is exact. In 2D and 3D the matrix is replaced by
+(I - γJ)(I - γL), which that scheme allows without losing its order.
+
+The eliminations do not pivot. That makes them independent of the species' units, and lets them
 vectorise. A pivot vanishes only if a step spans a growth time, and step control then retakes it.
 """
 
@@ -23,14 +26,21 @@ from parsim.parallel.needs import Fields, Needs
 from parsim.schemes.stages import Stage, Stages
 from parsim.solvers.assembly import Assembler
 
+# The small systems of so many cells are solved together, which fits the fastest cache.
 _CHUNK = 256
+# Chebyshev's iteration holds the right side, two iterates and the new one.
 _CHEBYSHEV_SLOTS = 4
 # The shortest waves are solved for to this share of their own size.
 _CHEBYSHEV_ERROR = 0.1
+# Where γL is smaller than this, I - γL is taken as I.
+_LEAST_STIFFNESS = 1e-6
+# The stiffness is rounded up to one of so many values in each doubling, so that few polynomials
+# serve.
+_POLYNOMIALS_PER_OCTAVE = 3
 
 
 class LinearisedSolver(ABC):
-    """`pairs` lists the entries (i, j) of J that are not 0. States are indexed [species, cell]."""
+    """The interface of both solvers. `pairs` lists the entries (i, j) of J that are not 0."""
 
     @staticmethod
     def suited_to(case: Case) -> type["LinearisedSolver"]:
@@ -39,12 +49,16 @@ class LinearisedSolver(ABC):
     @staticmethod
     @abstractmethod
     def needs(case: Case) -> Iterator[Needs]:
-        """Beside those of the diffusion."""
+        """Declares the solver's arrays, apart from those of the diffusion."""
 
     @staticmethod
     @abstractmethod
     def work(case: Case, cells: float, stiffness: float) -> tuple[float, float]:
-        """Nanoseconds, by a model, to factorise and to solve once, where γL reaches -stiffness."""
+        """Estimates the nanoseconds to factorise and to solve once.
+
+        `cells` counts the cells in the habitat, and `stiffness` bounds the magnitude of γL. The
+        coefficients are rough fixed costs, as those of `stepping/work.py` are.
+        """
 
     def __init__(self, diffusion: Diffusion, pairs: Sequence[tuple[int, int]]) -> None:
         self._diffusion, self._block = diffusion, diffusion.landscape.block
@@ -53,18 +67,22 @@ class LinearisedSolver(ABC):
 
     @abstractmethod
     def factorise(self, gamma: float, entries: Array) -> None:
-        """`entries` is J by [pair, cell]. L is as the diffusion last evaluated it."""
+        """Prepares for solves. `entries` is J by [pair, cell], and L is as last evaluated."""
 
     @abstractmethod
     def solve(self, state: Array) -> None:
-        """In place, for a difference of densities."""
+        """Solves in place, for a difference of densities that is indexed [species, cell]."""
 
 
 @compiled
 def _factorise_band(
     band: Array, fixed: Array, gamma: float, entries: Array, pairs: Indices, rows: Indices
 ) -> None:
-    """band = LU of I - γ(fixed + J), pivots inverted. Entry (r, c) is at [r, c - r + half]."""
+    """Sets `band` to the LU factors of I - γ(fixed + J), with the pivots inverted.
+
+    Entry (r, c) of a matrix is stored at [r, c - r + half]. `rows[cell]` is the row of the cell's
+    first species.
+    """
     size, width = band.shape
     half = width // 2
     for r in range(size):
@@ -86,7 +104,10 @@ def _factorise_band(
 
 @compiled
 def _solve_band(band: Array, state: Array, rows: Indices, x: Array) -> None:
-    """`x` is work space, with a margin of zeros of half the band's width at each end."""
+    """Solves in place with those factors.
+
+    `x` is work space, with a margin of zeros of half the band's width at each end.
+    """
     size, width = band.shape
     half = width // 2
     for i in range(len(state)):
@@ -108,7 +129,10 @@ def _solve_band(band: Array, state: Array, rows: Indices, x: Array) -> None:
 
 
 def _half_width(case: Case) -> int:
-    """A periodic axis is folded, so that its ends lie side by side; that doubles the distances."""
+    """Returns the number of diagonals on each side of the main one.
+
+    A periodic axis is folded so that its ends lie side by side, which doubles the distances.
+    """
     count, reach = len(case.species), case.method.laplacian_order // 2
     crossed = max(map(len, case.diffusion_groups), default=1) > 1
     cells = reach * (1 + case.domain.is_periodic(0)) * bool(case.diffusing)
@@ -116,7 +140,10 @@ def _half_width(case: Case) -> int:
 
 
 class BandedSolver(LinearisedSolver):
-    """For one rank in 1D. LAPACK's banded routines cost several times as much on so thin a band."""
+    """The exact solver, for one rank in 1D.
+
+    LAPACK's banded routines cost several times as much on so thin a band.
+    """
 
     @staticmethod
     def needs(case: Case) -> Iterator[Needs]:
@@ -157,7 +184,7 @@ class BandedSolver(LinearisedSolver):
 
 @compiled
 def _invert_cells(matrix: Array, gamma: float, entries: Array, pairs: Indices, work: Array) -> None:
-    """matrix[i, j, cell] = (I - γJ)⁻¹, by Gauss-Jordan elimination in many cells at once."""
+    """Sets matrix[i, j, cell] = (I - γJ)⁻¹, by Gauss-Jordan elimination in many cells at once."""
     count, _, size = matrix.shape
     for first in range(0, size, _CHUNK):
         n = min(_CHUNK, size - first)
@@ -190,6 +217,7 @@ def _invert_cells(matrix: Array, gamma: float, entries: Array, pairs: Indices, w
 
 @compiled
 def _multiply_cells(state: Array, matrix: Array, work: Array) -> None:
+    """Multiplies each cell's densities by its own matrix, in place."""
     count, size = state.shape
     for first in range(0, size, _CHUNK):
         n = min(_CHUNK, size - first)
@@ -205,15 +233,18 @@ def _multiply_cells(state: Array, matrix: Array, work: Array) -> None:
 
 
 def _iterations(stiffness: float) -> int:
+    """Returns the steps that Chebyshev's iteration needs for eigenvalues from 1 to
+    1 + stiffness.
+    """
     return math.ceil(math.acosh(1 + stiffness / _CHEBYSHEV_ERROR) / math.acosh(1 + 2 / stiffness))
 
 
 @functools.lru_cache(64)
 def _chebyshev(stiffness: float) -> Stages:
-    """Chebyshev's iteration for x - γLx = b from x = b, as stages of a step γ on F = L.
+    """Writes Chebyshev's iteration for x - γLx = b as the stages of a step γ on F = L.
 
-    It is a fixed polynomial in L that is exact for the longest waves, and it needs no inner
-    products.
+    It starts from x = b. The result is a fixed polynomial in L that is exact for the longest waves,
+    and it needs no inner products.
     """
     centre, radius = 1 + stiffness / 2, stiffness / 2
     stages, ratio = [Stage({}, 1 / centre)], radius / centre
@@ -225,7 +256,7 @@ def _chebyshev(stiffness: float) -> Stages:
 
 
 class FactoredSolver(LinearisedSolver):
-    """Takes (I - γJ)(I - γL) for the matrix: a small system in each cell, and then diffusion."""
+    """Solves with (I - γJ)(I - γL): a small system in each cell, and then the diffusion."""
 
     @staticmethod
     def needs(case: Case) -> Iterator[Needs]:
@@ -251,8 +282,9 @@ class FactoredSolver(LinearisedSolver):
         _invert_cells(self._inverses, gamma, entries, self._pairs, self._work[0])
         self._gamma, stiffness = gamma, gamma * self._diffusion.stiffness
         self._iteration = None
-        if 1e-6 < stiffness < math.inf:  # rounded up, so that few polynomials serve
-            self._iteration = _chebyshev(2.0 ** (math.ceil(3 * math.log2(stiffness)) / 3))
+        if _LEAST_STIFFNESS < stiffness < math.inf:
+            rung = math.ceil(_POLYNOMIALS_PER_OCTAVE * math.log2(stiffness))
+            self._iteration = _chebyshev(2.0 ** (rung / _POLYNOMIALS_PER_OCTAVE))
 
     def solve(self, state: Array) -> None:
         _multiply_cells(state, self._inverses, self._work)

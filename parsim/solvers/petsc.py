@@ -1,4 +1,7 @@
-"""Any diffusion operator, by PETSc's Krylov solvers on the assembled matrix."""
+"""Solves with any diffusion operator, by PETSc's Krylov methods on the assembled matrix.
+
+This serves what transforms cannot: habitats, diffusivities that vary, and mixed walls.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,25 +25,38 @@ from parsim.solvers.base import GridSolver, PhiTerm
 from parsim.solvers.petsc_setup import LinearSystem
 from parsim.solvers.reaction import ImplicitReaction
 
+# The matrices and preconditioners of so many step sizes are kept.
 _KEPT_SYSTEMS = 4
+# The shift of the shift-and-invert Arnoldi method, as a share of the step.
 _SHIFT = 0.1
+# An exponential that needs more basis vectors than this counts as not converging.
 _MOST_KRYLOV_VECTORS = 80
+# The highest φ-function that any scheme uses.
 _MOST_PHI = 6
+# PETSc's code KSP_DIVERGED_NANORINF.
 _DIVERGED_NAN = -9
+# However loose the tolerance, values above this share of a field's peak are never cleared as error.
+_LARGEST_ERROR_SHARE = 1e-10
+# Rounding keeps the exponential from converging more closely than this.
+_TIGHTEST_EXPONENTIAL = 1e-13
 
 
 class PetscSolver(GridSolver):
-    """Solves (M + γK)x = M·b, which is symmetric for one species without a motility.
+    """Solves (M + γK)x = M·b, with the matrices of `Assembler`.
 
-    A solve starts from the guess, and a preconditioner depends on its matrix alone. So there is no
-    hidden state, and a restart repeats an unbroken run exactly.
+    The system is symmetric for one species without a motility. A solve starts from the guess, and a
+    preconditioner depends on its matrix alone. So there is no hidden state, and a restart repeats
+    an unbroken run exactly.
     """
 
     name = "petsc"
 
     @classmethod
     def needs(cls, case: Case, group: tuple[int, ...]) -> Iterator[Needs]:
-        """What PETSc holds is an estimate: a matrix entry and its index take 12 bytes."""
+        """Declares the arrays.
+
+        Those in PETSc are estimated, at 12 bytes for an entry and its index.
+        """
         n, links = len(group), case.method.laplacian_order * case.domain.ndim
         systems = (1 if case.time.dt else _KEPT_SYSTEMS) + case.scheme.implicit_reactions
         yield {
@@ -58,7 +74,7 @@ class PetscSolver(GridSolver):
         super().__init__(landscape, group)
         self._case = case = landscape.case
         self._petsc = petsc = petsc_setup.library()
-        self.error_share = min(case.method.tolerance, 1e-10)
+        self.error_share = min(case.method.tolerance, _LARGEST_ERROR_SHARE)
         self._diffusion = Diffusion(landscape, group)
         self._diffusion.update(0.0, start)
         self.largest_diffusivity = self._diffusion.largest(group)
@@ -101,6 +117,7 @@ class PetscSolver(GridSolver):
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
+        """Turns an error of PETSc's into a message about the options that may have caused it."""
         try:
             yield
         except self._petsc.Error as error:
@@ -123,6 +140,7 @@ class PetscSolver(GridSolver):
                 self._systems = {-1.0: self._systems.popitem()[1]}
 
     def _system(self, gamma: float) -> LinearSystem:
+        """Returns the system for this γ. A new one takes the storage of the least recently used."""
         system = self._systems.pop(gamma, None)
         if system is None:
             if len(self._systems) >= (1 if self._diffusion.changes else _KEPT_SYSTEMS):
@@ -156,7 +174,9 @@ class PetscSolver(GridSolver):
         self.setups += 1
 
     def _weigh(self) -> None:
-        """Readies the right side in `_b` and the guess in `_x`, both by [cell, member]."""
+        """Multiplies the right side `_b` by M, and clears the guess `_x` where
+        cells are not live.
+        """
         # Writing through the vectors tells PETSc that their cached norms are stale.
         with self._vectors[0] as b, self._vectors[1] as x:
             b *= self._live_mass
@@ -182,6 +202,7 @@ class PetscSolver(GridSolver):
         return ", ".join(self._case.names[i] for i in self.group)
 
     def _by_member(self, interlaced: Array) -> Array:
+        """Returns a view by [member, cell] of a vector that is stored by [cell, member]."""
         return interlaced.reshape(-1, len(self.group)).T
 
     def solve(
@@ -230,9 +251,10 @@ class PetscSolver(GridSolver):
         return np.empty((1 + _MOST_PHI, len(self.group), self.block.size))
 
     def phi_sum(self, tau: float, terms: Sequence[PhiTerm], out: Array, density: bool) -> None:
-        """Σ φ_k(τL)·b_k is the head of exp(A)·(b_0, e_1), where A = [[τL, (b_1 … b_p)], [0, J]].
+        """Finds Σ φ_k(τL)·b_k as one exponential of a larger matrix (Al-Mohy and Higham, 2011).
 
-        J shifts a vector down one place (Al-Mohy and Higham, 2011). The tail lives on rank 0.
+        The sum is the head of exp(A)·(b_0, e_1), where A = [[τL, (b_1 … b_p)], [0, J]] and J shifts
+        a vector down one place. The tail of each such vector lives on rank 0.
         """
         block, arnoldi, size = self.block, self._arnoldi, self._b.size
         if density and self._source is not None:
@@ -272,7 +294,7 @@ class PetscSolver(GridSolver):
             np.divide(sources[0].reshape(-1), length, out=first[:size])
             first[size] = root * scale / length
             result = krylov.exponential(
-                arnoldi, resolvent, _SHIFT, max(self._case.method.tolerance, 1e-13)
+                arnoldi, resolvent, _SHIFT, max(self._case.method.tolerance, _TIGHTEST_EXPONENTIAL)
             )
         if result is None:
             raise RunError(

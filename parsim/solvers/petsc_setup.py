@@ -1,4 +1,4 @@
-"""Starting PETSc, and choosing and configuring a Krylov method."""
+"""Starts PETSc, passes options to it, and chooses and configures its Krylov methods."""
 
 import ctypes
 import functools
@@ -9,15 +9,18 @@ from typing import Any
 
 from parsim.model.case import Case
 
-# Multigrid wins once the condition number passes these; docs/performance.md has the measurements.
+# Multigrid wins once the condition number passes the first of these, or the second if it must be
+# set up again at every stage. docs/performance.md has the measurements.
 MULTIGRID_ABOVE = 150.0
 MULTIGRID_ABOVE_IF_REBUILT = 800.0
 MULTIGRID = ("gamg", "hypre", "ml")
+# This is enough even for Gauss-Seidel, which a case may ask for.
+_MOST_ITERATIONS = 20_000
 
 
 @dataclass
 class LinearSystem:
-    """M + γK, and its solver. `reacting` is a copy whose diagonal follows a reaction."""
+    """The matrix M + γK with its solver. `reacting` is a copy whose diagonal follows a reaction."""
 
     matrix: Any
     ksp: Any = None
@@ -27,7 +30,7 @@ class LinearSystem:
 
 @functools.cache
 def library() -> Any:
-    """petsc4py's PETSc module, or None if it is not installed."""
+    """Returns petsc4py's PETSc module, or None if it is not installed."""
     try:
         import petsc4py
         from mpi4py import MPI
@@ -69,7 +72,7 @@ def insert_options(case: Case, ranks: int, cleanup: ExitStack) -> None:
 
 
 def unused_options(case: Case) -> list[str]:
-    """The flags of method.petsc_options that nothing has read. Ask after a solve."""
+    """Lists the flags of method.petsc_options that nothing has read. Call it after a solve."""
     words = shlex.split(case.method.petsc_options)
     flags = [word for word in words if word.startswith("-") and word[1:2].isalpha()]
     if not flags:
@@ -84,7 +87,7 @@ def unused_options(case: Case) -> list[str]:
 
 
 def new_ksp(case: Case, matrix: Any, symmetric: bool, multigrid: bool) -> Any:
-    """CG or GMRES, with multigrid or Jacobi; PETSc's options may replace either."""
+    """Makes a solver: CG or GMRES, with multigrid or Jacobi. PETSc's options may replace either."""
     petsc = library()
     ksp = petsc.KSP().create(matrix.getComm())
     ksp.setOperators(matrix)
@@ -92,7 +95,7 @@ def new_ksp(case: Case, matrix: Any, symmetric: bool, multigrid: bool) -> Any:
     plain = "jacobi" if symmetric else "pbjacobi"
     best = "hypre" if petsc.Sys.hasExternalPackage("hypre") else "gamg"
     ksp.getPC().setType(best if multigrid else plain)
-    ksp.setTolerances(rtol=case.method.tolerance, atol=1e-300, divtol=1e30, max_it=20_000)
+    ksp.setTolerances(rtol=case.method.tolerance, atol=1e-300, divtol=1e30, max_it=_MOST_ITERATIONS)
     ksp.getPC().setUseAmat(False)  # or GAMG would tune itself to the first reaction it meets
     ksp.setFromOptions()
     kind = ksp.getType()

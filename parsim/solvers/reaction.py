@@ -1,4 +1,8 @@
-"""M(I - γa - γL)x = M·b for PETSc, where one species' growth a changes at every solve."""
+"""Poses M(I - γa - γL)x = M·b to PETSc, where a is one species' growth rate in each cell.
+
+The scheme "semi-implicit" needs this. The rate changes at every solve, so the aim is to avoid
+rebuilding the matrix and its preconditioner.
+"""
 
 from typing import Any
 
@@ -27,9 +31,9 @@ def _sides(
     b: Array,
     x: Array,
 ) -> int:
-    """The guess x is the result of the reaction alone, which leaves far less to do.
+    """Fills the right side b and the guess x, and counts the cells where the reaction is not weak.
 
-    Gives the count of cells where the reaction is not weak.
+    The guess is the result of the reaction alone, which leaves the iteration far less to do.
     """
     strong = 0
     for k in range(b.size):

@@ -1,4 +1,6 @@
-"""M(I - γa - γL) applied by its stencil, which reads far less memory than the matrix does."""
+"""Applies M(I - γa - γL) by its stencil, which reads far less memory than the assembled matrix
+does.
+"""
 
 from typing import Any
 
@@ -25,7 +27,7 @@ def _multiply(
     growth: Array,
     y: Array,
 ) -> None:
-    """y = M(x - γ(growth·x + Lx)), for a padded x."""
+    """Sets y = M(x - γ(growth·x + Lx)), for a padded x."""
     n = y.size // starts.size
     for r in range(starts.size):
         for k in range(n):
@@ -40,12 +42,13 @@ def _multiply(
 
 
 def applies(landscape: Landscape, diffusion: Diffusion) -> bool:
+    """True for one species with a constant diffusivity at second order, on a whole box."""
     uniform = len(diffusion.species) == 1 and diffusion.couplings[0].faces is None
     return uniform and landscape.live is None and diffusion.weights.shape[1] == 1
 
 
 class StencilProduct:
-    """The context of a PETSc shell matrix. Set `gamma` and `growth` a before a solve."""
+    """The context of a PETSc shell matrix. Set `gamma` and the rate `growth` before a solve."""
 
     gamma: float
     growth: Array

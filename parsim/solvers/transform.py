@@ -1,4 +1,6 @@
-"""Constant diffusion on a box, where every function of L acts mode by mode."""
+"""Solves constant diffusion on a box by fast transforms, in which every function of
+L is diagonal.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -21,9 +23,10 @@ from parsim.solvers import tridiagonal
 from parsim.solvers.base import PhiTerm, Solver
 from parsim.solvers.tridiagonal import LineSolver
 
-# Enough for two step sizes: the usual one, and the one that lands on an output.
+# The caches hold enough for two step sizes: the usual one, and the one that lands on an output.
 _KEPT_COEFFICIENTS = 14
 _KEPT_RESOLVENTS = 2
+# Matrix functions are computed for so many modes at a time, which bounds their work space.
 _CHUNK = 1 << 15
 Product = tuple[float, Array, Array]
 
@@ -39,7 +42,10 @@ def uses_tridiagonal(case: Case, group: tuple[int, ...]) -> bool:
 
 
 def solve_reach(case: Case, group: tuple[int, ...], axis: int) -> int:
-    """The cells over which a tridiagonal solve is felt; 0 if automatic steps leave that open."""
+    """Returns the cells along an axis over which an implicit solve is felt above rounding.
+
+    With automatic steps that has no bound, and the result is 0.
+    """
     if case.time.dt is None or axis >= case.domain.ndim:
         return 0
     spread = case.scheme.implicit_share * case.time.dt * case.value(*case.diffusivities(group))
@@ -47,7 +53,7 @@ def solve_reach(case: Case, group: tuple[int, ...], axis: int) -> int:
 
 
 class TransformSolver(Solver):
-    """Mode k of the group obeys v' = -decay_k·D·v, with D the group's constant matrix."""
+    """Treats each mode k by itself: it obeys v' = -decay_k·D·v, with D the group's matrix."""
 
     name = "transform"
     error_share = ROUNDING
@@ -118,10 +124,11 @@ class TransformSolver(Solver):
         self._coefficient = functools.lru_cache(_KEPT_COEFFICIENTS)(self._compute_coefficient)
 
     def _modes_for(self, field: Array) -> Array:
-        """Where a field's modes can go."""
+        """Returns an array that can take a field's modes. It may be the field itself."""
         return field if self._transform.in_place else self._work[0][: self._transform.size]
 
     def _shift(self, state: Array, sign: float) -> None:
+        """Adds the walls' level to the group's rows, times `sign`."""
         if sign:
             for i, level in self._raised:
                 state[i] += sign * level
@@ -139,7 +146,7 @@ class TransformSolver(Solver):
             return self._solve(gamma, rate, known)
 
     def _solve(self, gamma: float, state: Array, known: Array | None) -> None:
-        """The right side is `state`, or known + γ·state."""
+        """Solves in place. The right side is `state`, or known + γ·state if `known` is given."""
         transform = self._transform
         spectra = self._spectra or [self._modes_for(state[self.group[0]])]
         for i, spectrum in zip(self.group, spectra, strict=True):
@@ -174,7 +181,7 @@ class TransformSolver(Solver):
             self._shift(state, density)
 
     def _products(self, tau: float, terms: Sequence[PhiTerm], a: int) -> list[Product]:
-        """The terms of member a's φ-sum."""
+        """Lists the terms of the φ-sum for member a, each as (number, coefficients, modes)."""
         products = []
         for weights, modes in terms:
             lead, shape = factored(weights)
@@ -198,7 +205,7 @@ class TransformSolver(Solver):
             self._shift(state, density)
 
     def _compute_resolvent(self, gamma: float) -> Array:
-        """(I - γL)⁻¹, indexed [row, column, mode]."""
+        """Returns (I - γL)⁻¹, indexed [row, column, mode]."""
         symbol, n = _outer_sum(self._symbols), len(self.group)
         if n == 1:
             return (1 / (1 + gamma * self._matrix[0, 0] * symbol)).reshape(1, 1, -1)
@@ -210,7 +217,7 @@ class TransformSolver(Solver):
         return result
 
     def _compute_phi_table(self, tau: float, highest: int) -> Array:
-        """φ_k(τL), indexed [k, row, column, mode]."""
+        """Returns φ_k(τL) for k up to `highest`, indexed [k, row, column, mode]."""
         symbol, n = _outer_sum(self._symbols), len(self.group)
         table = np.empty((highest + 1, n, n, symbol.size))
         for start in range(0, symbol.size, _CHUNK):
@@ -222,6 +229,7 @@ class TransformSolver(Solver):
         return table
 
     def _compute_coefficient(self, tau: float, weights: tuple[float, ...]) -> Array:
+        """Returns Σ_k weights[k]·φ_k(τL), indexed [row, column, mode]."""
         table = self._phi_table(tau, len(weights) - 1)
         result = arrays.zeros(table.shape[1:])
         arrays.combine(result, list(zip(weights, table, strict=True)))

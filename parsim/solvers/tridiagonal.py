@@ -1,8 +1,10 @@
-"""The implicit solve along the first axis, which is cheaper than transforming it and back.
+"""Solves implicit diffusion along the first axis as a tridiagonal system, for each mode of the
+others.
 
-Elimination and substitution are each a recurrence from row to row. All ranks run theirs at once, as
-if nothing came in from the rank before. A scan over the ranks then finds what does, and each adds
-its effect, which decays within `reach` rows. So nothing is transposed, and no rank waits in line.
+That is cheaper than transforming the axis and back. Elimination and back substitution are each a
+linear recurrence from row to row. All ranks run theirs at once, as if nothing came in from the rank
+before. A parallel scan over the ranks then finds what does come in, and each rank adds its effect,
+which decays within `reach` rows. So nothing is transposed, and no rank waits in line.
 """
 
 import functools
@@ -20,8 +22,11 @@ from parsim.parallel.block import Block
 from parsim.parallel.cost import BYTES_PER_VALUE, COPY_TIME, Cost, ModelBlock
 from parsim.parallel.needs import Fields, Needs, Scratch
 
+# A rank that has the whole axis solves so many columns at a time, to stay in the cache.
 _WIDEST_PANEL = 2048
 _DOWN, _UP = 0, 1  # the columns of a row's couplings
+# An effect is below rounding once it has fallen by exp(-37), which is 1e-16.
+_ROUNDING_E_FOLDINGS = 37
 
 
 @compiled
@@ -35,10 +40,15 @@ def _eliminate(
     inverses: Array,
     carry: Array,
 ) -> None:
-    """`carry` holds the row above: its pivot's excess over its coupling, and its value.
+    """Does the forward elimination in place, for the columns of `values` from `first` on.
 
-    Tracking the excess means that nothing is ever subtracted, so stiff steps stay accurate. The
-    pivots of row `settled` serve all later rows but the last, which has its own.
+    `rows[i]` holds the couplings down and up, the loss to a wall, and 1 if the row is an unknown.
+    `shift` holds each column's decay rate across the other axes, and `spread` is γ·D.
+
+    `carry` holds two things about the row above: its pivot's excess over its upward coupling, as a
+    share of that pivot, and its value. Tracking the excess means that nothing is ever subtracted,
+    so stiff steps stay accurate. The inverted pivots go to `inverses`. They converge, so those of
+    row `settled` serve all later rows but the last, which has its own.
     """
     excess, above, last = carry[0], carry[1], len(rows) - 1
     for i in range(len(rows)):
@@ -62,6 +72,7 @@ def _substitute(
     inverses: Array,
     below: Array,
 ) -> None:
+    """Does the back substitution in place. `below` holds the solution in the row below."""
     for i in range(len(rows) - 1, -1, -1):
         row, up, inverse = values[i, first:], spread * rows[i, 1], inverses[min(i, settled)]
         for j in range(below.size):
@@ -80,7 +91,10 @@ def _pass_on(
     adds: bool,
     carry: Array,
 ) -> None:
-    """Takes `carry` through the first `count` rows of a recurrence. If it `adds`, they gain it."""
+    """Carries a value through the first `count` rows of a recurrence, in the direction `way`.
+
+    If `adds` is true, each row gains the value as it passes.
+    """
     last = len(rows) - 1
     for step in range(count):
         i = step if way == _DOWN else last - step
@@ -93,27 +107,32 @@ def _pass_on(
 
 
 def reach(coupling: float) -> int:
-    """The cells within which the effect of one value on the solution falls below rounding."""
+    """Returns the cells within which the effect of one value on the solution falls
+    below rounding.
+    """
     decay = 2 * math.asinh(0.5 / math.sqrt(max(coupling, 1e-300)))
-    return 2 + int(min(37 / max(decay, 1e-300), 2**61))
+    return 2 + int(min(_ROUNDING_E_FOLDINGS / max(decay, 1e-300), 2**61))
 
 
 def scan_distances(reach: int, rows: int, parts: int) -> list[int]:
-    """The distances in ranks that a scan sends over, before it hands on to the next rank."""
+    """Lists the distances in ranks over which a scan sends, before it hands on to the next rank."""
     felt = min(-(-reach // (rows // parts)), parts - 1)
     return [1 << k for k in range(max(felt - 1, 0).bit_length())]
 
 
 def _rows_to_settle(coupling: float) -> int:
-    """Pivots approach their limit twice as fast as that; by this row they are within rounding."""
+    """Returns the row by which the pivots are within rounding of their limit.
+
+    They approach it twice as fast as an effect decays, and 5/9 is a half with a margin.
+    """
     return 2 + reach(coupling) * 5 // 9
 
 
 def _excess_after(count: int, first_row: Array, coupling: float, diagonal: Array) -> Array:
-    """What `_eliminate` would carry out of the first `count` rows, by column.
+    """Returns the excess that `_eliminate` would carry out of the first `count` rows, by column.
 
-    Each inner row maps it by e → (d + ce)/(d + ce + c). Such maps compose as matrices do, and
-    these have no negative entry, so their powers lose no digits.
+    Each inner row maps it by e → (d + ce)/(d + ce + c). Such maps compose as 2 x 2 matrices do, so
+    repeated squaring finds the result. The matrices have no negative entry, so no digits are lost.
     """
     surplus = diagonal + first_row[2]
     excess = surplus / (surplus + first_row[_UP])
@@ -131,7 +150,7 @@ def _excess_after(count: int, first_row: Array, coupling: float, diagonal: Array
 class LineSolver:
     """Solves (1 + spread·(symbol[j] - ∂²/∂x²))·x = values[:, j] for each column j, in place.
 
-    ∂²/∂x² is `weight` times the three-point difference, between the low and the high of `walls`.
+    ∂²/∂x² is `weight` times the three-point difference, between the two `walls`.
     """
 
     @staticmethod
@@ -185,7 +204,7 @@ class LineSolver:
         return _excess_after(count, spread * self._first_row, coupling, 1 + spread * self._symbol)
 
     def solve(self, spread: float, values: Array) -> None:
-        """`values` is flat [row, column]."""
+        """Solves in place. `values` is flat, in the order [row, column]."""
         height, is_split = len(self._rows), self._block.split[0] > 1
         lines = values.reshape(height, -1)
         settled = max(_rows_to_settle(spread * self._weight) - self._block.region[0].start, 0)
@@ -202,7 +221,10 @@ class LineSolver:
                 self._join(lines, system, _UP, carry)
 
     def _join(self, lines: Array, system: tuple, way: int, carry: Array) -> None:
-        """Adds what comes in from the other ranks. carry[1] is what would leave if nothing did."""
+        """Adds what comes in from the other ranks.
+
+        On entry, carry[1] is what would leave this rank if nothing came in.
+        """
         block, direction, height = self._block, 1 if way == _DOWN else -1, len(lines)
         felt = reach(system[1] * self._weight)
         (gain, leaving), theirs = carry, np.zeros_like(carry)

@@ -1,4 +1,9 @@
-"""The growth rate of a small wave exp(λt + ik·x) on a uniform equilibrium."""
+"""Finds the dispersion relation: the growth rate λ of a small wave exp(λt + ik·x) on a uniform
+state.
+
+An equilibrium that is stable when well mixed, but on which a wave with k > 0 grows, is
+Turing-unstable. The equations are linearised as they are written, with no grid.
+"""
 
 import functools
 from typing import Any
@@ -8,20 +13,31 @@ import sympy
 from scipy.optimize import brentq
 from sympy import Expr
 
-from parsim.analysis.well_mixed.exponents import rate_scale, without_steady
+from parsim.analysis.well_mixed.exponents import OSCILLATING, rate_scale, without_steady
 from parsim.analysis.well_mixed.model import Batched, Changes, WellMixed
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
 from parsim.model.jacobian import derivative
 from parsim.model.waves import KernelTransforms, PlaneWaves
 
+# The report advises a grid with so many points to a wavelength, and so many wavelengths long.
 POINTS_PER_WAVE = 10
 WAVES_PER_DOMAIN = 5
+# λ(k) is sampled at so many wavenumbers. Delays make each sample costly, and scans need many
+# curves.
+_SAMPLES, _FEWER_SAMPLES, _COARSE_SAMPLES = 500, 100, 70
+# The samples reach this factor beyond the model's longest length, and that beyond its shortest.
+_LONGER, _SHORTER = 100, 30
+# A growth rate below this share of the model's rates is rounding error.
+_NO_GROWTH = 1e-11
 
 
 class Dispersion:
-    """λ(k) is the leading eigenvalue of J - ik·(the linearised flux) - k²D, where J is the
-    reactions' Jacobian and each nonlocal term is multiplied by its transform at k.
+    """The dispersion relation of one model, at any of its uniform states.
+
+    λ(k) is the leading eigenvalue of J - ik·F - k²D. Here J is the reactions' Jacobian, F is the
+    derivative of the advective flux u·v, and D is the diffusion matrix. In J and F, each nonlocal
+    term is multiplied by its own factor at k.
     """
 
     def __init__(self, model: WellMixed) -> None:
@@ -41,7 +57,7 @@ class Dispersion:
         found = {term for row in rows for term in row.atoms(sym.Nonlocal)}
         self._terms = sorted(found, key=lambda term: (len(term.atoms(sym.Nonlocal)), str(term)))
         rows += [term.operand for term in self._terms]
-        # Each neighbourhood term is a further unknown, tied to its operand by its own multiplier.
+        # Each nonlocal term is a further unknown, tied to its operand by its own multiplier.
         stand_ins = {term: sympy.Dummy() for term in self._terms}
         at_rest = {dummy: sym.on_uniform_state(term) for term, dummy in stand_ins.items()}
         unknowns = [*model.unknowns, *stand_ins.values()]
@@ -76,7 +92,10 @@ class Dispersion:
         changes: Changes | None = None,
         direction: Array | None = None,
     ) -> np.ndarray:
-        """The leading λ by [state, k], for states by [state, species] and k by [state or 1, k]."""
+        """Returns the leading λ by [state, k], for waves that travel in `direction`.
+
+        `states` is indexed [state, species], and k is indexed [state or 1, k].
+        """
         model, direction = self.model, np.eye(self._ndim)[0] if direction is None else direction
         k = np.broadcast_to(k, (len(states), k.shape[-1]))
         now, *delayed = (
@@ -93,7 +112,10 @@ class Dispersion:
     def _matrix(
         self, states: Array, k: Array, changes: Changes | None, direction: Array, delay: Expr | None
     ) -> np.ndarray:
-        """By [state, k, i, j], with past densities held fixed, but for those of this delay."""
+        """Returns J - ik·F - k²D, indexed [state, k, i, j].
+
+        Past densities are held fixed, except those that have this `delay`.
+        """
         n, m = self.model.size, len(self._terms)
         slopes = self._slopes(states, changes)[:, None]
         waves = PlaneWaves(
@@ -120,8 +142,13 @@ class Dispersion:
         shown = self.model.shown
         return np.nan_to_num(matrix, posinf=0.0, neginf=0.0)[..., shown, :][..., shown]
 
-    def wavenumbers(self, states: Array, changes: Changes | None = None, count: int = 500) -> Array:
-        """A range that covers the model's own lengths, whatever its grid."""
+    def wavenumbers(
+        self, states: Array, changes: Changes | None = None, count: int = _SAMPLES
+    ) -> Array:
+        """Returns wavenumbers that cover all of the model's own lengths, whatever its grid.
+
+        Those lengths are √(D/rate), speed/rate, and the radii of kernels.
+        """
         rate = rate_scale(self.model.jacobian(states, changes))
         matrices = np.nan_to_num(self._diffusion(states, changes), posinf=0.0, neginf=0.0)
         spread = np.hstack([abs(np.linalg.eigvals(matrices)), abs(np.diagonal(matrices, 0, 1, 2))])
@@ -137,8 +164,8 @@ class Dispersion:
         scales = scales[np.isfinite(scales) & (scales > 0)]
         if not scales.size:
             scales = np.array([np.pi / max(self.model.case.domain.lengths)])
-        least = self._longest or scales.min() / 100
-        return np.geomspace(least, max(scales.max(), least) * 30, count)
+        least = self._longest or scales.min() / _LONGER
+        return np.geomspace(least, max(scales.max(), least) * _SHORTER, count)
 
     def peak(
         self,
@@ -147,15 +174,21 @@ class Dispersion:
         direction: Array | None = None,
         coarse: bool = False,
     ) -> tuple[Array, np.ndarray]:
-        """(k, λ) at the highest local maximum of Re λ away from k = 0; NaN where there is none."""
-        k = self.wavenumbers(states, changes, 70 if coarse or self.model.delays else 500)
+        """Returns k and λ at the highest local maximum of Re λ away from k = 0, for each state.
+
+        Both are NaN where there is no such maximum.
+        """
+        count = _COARSE_SAMPLES if coarse or self.model.delays else _SAMPLES
+        k = self.wavenumbers(states, changes, count)
         width, k = k[1] / k[0], np.append(0.0, k) if self._longest else k
         growth = self.rates(states, k[None], changes, direction).real
         rate = rate_scale(self.model.jacobian(states, changes))
+        # A rise within rounding error makes no peak.
         rises = np.diff(growth, axis=1) > 1e-13 * abs(growth[:, 1:]) + 1e-14 * rate[:, None]
         tops = rises & np.pad(~rises[:, 1:], ((0, 0), (0, 1)), constant_values=True)
         best = k[1 + np.where(tops, growth[:, 1:], -np.inf).argmax(axis=1)]
         rows = np.arange(len(states))
+        # Each round samples nine points around the best, and narrows the interval fourfold.
         for _ in range(2 if coarse else 8):
             trial = np.clip(best[:, None] * width ** np.linspace(-1, 1, 9), self._longest, k[-1])
             values = self.rates(states, trial, changes, direction)
@@ -165,7 +198,10 @@ class Dispersion:
         return np.where(found, best, np.nan), np.where(found, value, np.nan)
 
     def _directions(self, state: Array) -> Array:
-        """Only a wind, a tensor, or a term that singles out an axis makes directions differ."""
+        """Lists the directions in which to try waves.
+
+        They differ only under a wind, a tensor, or a term that singles out an axis.
+        """
         if self._is_anisotropic:
             lattice = np.array(list(np.ndindex((9 if self._ndim == 2 else 3,) * self._ndim)))
             lattice = (lattice - lattice.max() // 2)[len(lattice) // 2 + 1 :]
@@ -175,7 +211,9 @@ class Dispersion:
         return np.array([*np.eye(self._ndim)[: self._ndim if self._terms else 1], *winds[:3]])
 
     def describe(self, state: Array, stable: bool) -> dict[str, Any]:
-        """The report's `turing` entry for one equilibrium: its fastest wave and growing band."""
+        """Returns the report's `turing` entry for an equilibrium: its fastest wave and growing
+        band.
+        """
         states = state[None]
         peaks = [
             (*(x[0] for x in self.peak(states, direction=d)), d) for d in self._directions(state)
@@ -187,14 +225,15 @@ class Dispersion:
         def leading(k: Array) -> np.ndarray:
             return self.rates(states, np.atleast_2d(k), direction=direction)[0]
 
-        k = np.append(0.0, self.wavenumbers(states, count=100 if self.model.delays else 500))
+        count = _FEWER_SAMPLES if self.model.delays else _SAMPLES
+        k = np.append(0.0, self.wavenumbers(states, count=count))
         unbounded = k_peak > 0.99 * k[-1]
         if np.isfinite(k_peak):
             k = np.sort(np.append(k, k_peak))
         curve = leading(k)
         if not value.real > curve[0].real:
             k_peak, value, unbounded = 0.0, curve[0], False
-        floor = 1e-11 * (rate_scale(self.model.jacobian(state)) + abs(curve[:50]).max())
+        floor = _NO_GROWTH * (rate_scale(self.model.jacobian(state)) + abs(curve[:50]).max())
         grows = curve.real > floor
         band = None
         if value.real > floor:
@@ -219,7 +258,7 @@ class Dispersion:
             "k": float(k_peak),
             "growth": float(value.real),
             "frequency": abs(float(value.imag)),
-            "kind": "oscillatory" if abs(value.imag) > 1e-7 * abs(value) else "stationary",
+            "kind": "oscillatory" if abs(value.imag) > OSCILLATING * abs(value) else "stationary",
             "wavelength": wavelength,
             "band": band,
             "direction": direction.tolist(),

@@ -1,19 +1,25 @@
-"""The equilibria of the well-mixed model, and what kind each is."""
+"""Finds the equilibria of the well-mixed model, and classifies each by its eigenvalues."""
 
 from typing import Any
 
 import numpy as np
 
 from parsim.analysis.well_mixed import exact, search
+from parsim.analysis.well_mixed.exponents import OSCILLATING
 from parsim.analysis.well_mixed.model import NEARLY_ZERO, WellMixed
 from parsim.array_types import Array
 
 # Real parts below this share of the largest eigenvalue count as zero.
 NEUTRAL = 1e-9
+# A singular point is tested with disturbances of this relative size.
+_NUDGE = 1e-6
+# A disturbance is followed until it has changed by one of the first two factors. It counts as dying
+# away if it ends below the third.
+_RETURNED, _ESCAPED, _SHRUNK = 1e-2, 1e3, 0.1
 
 
 def find(model: WellMixed, prove: bool = True) -> tuple[list[dict[str, Any]], bool]:
-    """Each equilibrium's description, and whether the list is proven complete."""
+    """Returns each equilibrium's description, and whether the list is proven to be complete."""
     proven = exact.all_equilibria(model) if prove else None
     isolated, families = search.search(model) if proven is None else (proven, proven[:0])
     if len(families) and (reached := search.settled(model, np.maximum(model.start, 0))) is not None:
@@ -29,14 +35,14 @@ def is_flip(model: WellMixed, frequency: float) -> bool:
 
 
 def pairs(values: np.ndarray) -> list[list[float]]:
-    """Complex numbers as [real, imaginary], largest real part first."""
+    """Writes complex numbers as [real, imaginary], with the largest real part first."""
     return [
         [float(z.real), float(z.imag)] for z in sorted(values, key=lambda z: (-z.real, -z.imag))
     ]
 
 
 def describe(model: WellMixed, state: Array, isolated: bool) -> dict[str, Any]:
-    """The report's entry for one equilibrium, a state indexed [species]."""
+    """Returns the report's entry for one equilibrium, whose state is indexed [species]."""
     entry = {
         "state": model.named(state),
         "isolated": isolated,
@@ -63,31 +69,31 @@ def describe(model: WellMixed, state: Array, isolated: bool) -> dict[str, Any]:
 
 
 def _kind(model: WellMixed, values: np.ndarray) -> str:
+    """Names the type of an equilibrium, such as "stable focus", from its eigenvalues."""
     if model.generation or model.delays:  # the leading mode tells what will be seen
         leading = values[values.real.argmax()]
-        manner = "oscillating" if abs(leading.imag) > 1e-7 * abs(leading) else "monotone"
+        manner = "oscillating" if abs(leading.imag) > OSCILLATING * abs(leading) else "monotone"
         manner = "alternating" if is_flip(model, leading.imag) else manner
         if abs(leading.real) <= NEUTRAL * abs(values).max():
             return "non-hyperbolic"
         return f"{'unstable' if leading.real > 0 else 'stable'}, {manner}"
     small = NEUTRAL * abs(values).max()
-    turns = abs(values.imag).max() > 1e-7 * abs(values).max()
+    turns = abs(values.imag).max() > OSCILLATING * abs(values).max()
     grows, decays = (values.real > small).any(), (values.real < -small).any()
     if grows and decays:
         return "saddle-focus" if turns else "saddle"
     if (abs(values.real) <= small).any():
-        return (
-            "unstable, non-hyperbolic"
-            if grows
-            else "centre"
-            if turns and not decays
-            else "non-hyperbolic"
-        )
+        if grows:
+            return "unstable, non-hyperbolic"
+        return "centre" if turns and not decays else "non-hyperbolic"
     return f"{'unstable' if grows else 'stable'} {'focus' if turns else 'node'}"
 
 
 def _hurwitz_minors(coefficients: Array) -> list[float]:
-    """All are positive exactly when every root has a negative real part."""
+    """Returns a polynomial's Hurwitz minors.
+
+    All are positive exactly when every root has a negative real part.
+    """
     n = len(coefficients) - 1
     index = 2 * np.arange(n)[None, :] - np.arange(n)[:, None] + 1
     matrix = np.where((index >= 0) & (index <= n), coefficients[index.clip(0, n)], 0.0)
@@ -95,7 +101,7 @@ def _hurwitz_minors(coefficients: Array) -> list[float]:
 
 
 def _approaches(state: Array, distance: Array) -> Array:
-    """States near a boundary equilibrium, with the absent species in different proportions."""
+    """Returns states near an equilibrium, with its absent species in different proportions."""
     shares = np.vstack([np.ones(state.size), 0.1 + 0.9 * np.eye(state.size)])
     return np.where(state == 0, distance * shares, state)
 
@@ -107,15 +113,18 @@ def _is_singular(model: WellMixed, state: Array) -> bool:
     )
     limits = np.concatenate([nearer, model.jacobian(state)[None]])
     size, vanishing = abs(limits).max(axis=0), abs(near).max(axis=0)
+    # Thirty decades nearer, an entry must not have grown, and must have one limit or be vanishing.
     bounded = np.isfinite(size) & (size <= 1.5 * vanishing)
     agreed = (np.ptp(limits, axis=0) <= 1e-9 * size) | (size <= 1e-3 * vanishing)
     return not (bounded & agreed).all()
 
 
 def _attracts(model: WellMixed, state: Array) -> bool:
-    """Where there is no Jacobian, small disturbances are followed in time instead."""
-    nudge = 1e-6 * np.where(state > 0, state, model.typical)
-    for start in _approaches(state, nudge)[:4] * (1 + 1e-6):
+    """Tests the stability of a point that has no Jacobian, by following small
+    disturbances in time.
+    """
+    nudge = _NUDGE * np.where(state > 0, state, model.typical)
+    for start in _approaches(state, nudge)[:4] * (1 + _NUDGE):
         # The nudge has changed the totals a little, and with them the state to come back to.
         moved = (
             search.newton(model.with_totals_of(start), state[None])[0] if model.laws.size else state
@@ -127,8 +136,8 @@ def _attracts(model: WellMixed, state: Array) -> bool:
             start = model.trajectory(
                 start, 3 / slowest, most_steps=400, tolerance=1e-5, frozen=True
             )[1][-1]
-            if not 1e-2 < (distance := (abs(start - aim) / nudge).max()) < 1e3:
+            if not _RETURNED < (distance := (abs(start - aim) / nudge).max()) < _ESCAPED:
                 break
-        if not distance < 0.1:
+        if not distance < _SHRUNK:
             return False
     return True

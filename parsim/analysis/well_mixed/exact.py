@@ -1,4 +1,9 @@
-"""All non-negative equilibria of a small rational model, by Gröbner bases in exact arithmetic."""
+"""Finds all non-negative equilibria of a small rational model, by Gröbner bases in exact
+arithmetic.
+
+Each set of species that may be present, a face of the non-negative orthant, is solved by itself.
+Unlike a search, this proves that no equilibrium is missed.
+"""
 
 import itertools
 
@@ -11,6 +16,7 @@ from parsim.analysis.well_mixed.time_limit import OutOfTime, can_interrupt, time
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
 
+# Gröbner bases can take very long. Beyond these limits the search by Newton's method takes over.
 _MOST_SPECIES = 4
 _SECONDS = 3.0
 _HIGHEST_DEGREE = 64
@@ -21,7 +27,7 @@ class _NoProof(Exception):
 
 
 def all_equilibria(model: WellMixed) -> Array | None:
-    """A list that is proven complete, or None if no proof is found in a few seconds."""
+    """Returns all equilibria by [equilibrium, species], or None if no proof is found in time."""
     if (
         len(model.shown) > _MOST_SPECIES
         or len(model.counters) > _MOST_SPECIES
@@ -48,7 +54,10 @@ def all_equilibria(model: WellMixed) -> Array | None:
 
 
 def _degree(expression: Expr) -> float:
-    """Roughly, with all multiplied out. Arithmetic on a huge power could not be interrupted."""
+    """Estimates the degree with everything multiplied out.
+
+    It is tested first, because arithmetic on a huge power could not be interrupted.
+    """
     if expression.is_Pow and expression.exp.is_Number:
         return abs(float(expression.exp)) * max(_degree(expression.base), 1)
     degrees = [_degree(part) for part in expression.args]
@@ -56,25 +65,29 @@ def _degree(expression: Expr) -> float:
 
 
 def _total(law: Array, model: WellMixed) -> Expr:
-    """c·u less its value at the start."""
+    """Returns the equation of a conserved total: c·u less its value at the start."""
     weights = [_decimal(c) for c in law]
     total = _decimal(float(f"{law @ model.start:.14g}"))
     return sum(c * u for c, u in zip(weights, model.unknowns, strict=True)) - total
 
 
 def _decimal(value: float) -> Expr:
+    """Returns the fraction that a float's shortest decimal spells, so that 0.1 is 1/10."""
     return sympy.Rational(repr(float(value)))
 
 
 def _restricted(reaction: Expr, own: Expr, absent: list[Expr]) -> Expr:
-    """A species that is absent stays so, even if its rate would divide by another absent one."""
+    """Sets the absent species to 0 in the reaction of the species `own`.
+
+    That species goes first, so that it stays absent even if its rate divides by another absent one.
+    """
     for symbol in sorted(absent, key=lambda each: each != own):
         reaction = reaction.xreplace({symbol: sympy.S.Zero})
     return reaction
 
 
 def _sign(expression: Expr) -> int:
-    """The sign for all positive densities, where the coefficients alone settle it."""
+    """Returns the sign for all positive densities, if the coefficients alone settle it."""
     product = sympy.Mul(*sympy.fraction(sympy.failing_together(expression)))
     signs = set(
         map(sympy.sign, sympy.Poly(product).coeffs() if product.free_symbols else [product])
@@ -93,7 +106,7 @@ def _rational(expression: Expr) -> Expr:
 def _on_face(
     reactions: list[Expr], laws: list[Expr], unknowns: list[Expr], present: tuple[bool, ...]
 ) -> list[list[float]]:
-    """The equilibria at which exactly the `present` species are positive."""
+    """Returns the equilibria at which exactly the `present` species are positive."""
     free = list(itertools.compress(unknowns, present))
     absent = [u for u in unknowns if u not in free]
     tops, nonzero = (

@@ -1,7 +1,7 @@
-"""The λ for which a linear model has solutions exp(λt), with its delays and its generations.
+"""Finds the exponents λ for which a linear model has solutions exp(λt).
 
-A model is its matrices by [..., term, i, j]. Term 0 acts on the present state, and each further one
-on the state a delay before.
+The model may have delays, u'(t) = A_0·u(t) + Σ_k A_k·u(t - τ_k), or may step from one generation to
+the next. It is given as its matrices A, indexed [..., k, i, j].
 """
 
 import functools
@@ -12,17 +12,28 @@ import numpy as np
 from parsim.analysis.well_mixed.scope import BeyondAnalysis
 from parsim.array_types import Array
 
+# The history of a delay is collocated at a number of points between these. The cost is its cube.
 _FEWEST_POINTS, _MOST_POINTS = 20, 160
+# An exponent oscillates if its imaginary part is above this share of its size, and so not rounding.
+OSCILLATING = 1e-7
+# A smaller multiplier is taken as this, so that its logarithm is finite.
+_LEAST_MULTIPLIER = 1e-15
 
 
 def rate_scale(jacobians: Array) -> Array:
-    """How fast matrices [..., i, j] act, in a way that does not depend on the species' units."""
+    """Returns how fast matrices [..., i, j] can act: the spectral radius of their magnitudes.
+
+    Unlike a norm, that does not depend on the species' units.
+    """
     magnitudes = np.nan_to_num(abs(jacobians), posinf=0.0)
     return abs(np.linalg.eigvals(magnitudes)).max(axis=-1, initial=0.0)
 
 
 def without_steady(matrices: np.ndarray, steady: np.ndarray) -> np.ndarray:
-    """Among the other species, when those that `steady` marks follow them at once."""
+    """Eliminates the species that `steady` marks, which follow the others at once.
+
+    The result is the Schur complement, among the other species.
+    """
     if not steady.any():
         return matrices
     own, free = matrices[..., :1, :, :][..., steady], matrices[..., ~steady]
@@ -32,7 +43,9 @@ def without_steady(matrices: np.ndarray, steady: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _chebyshev(count: int) -> tuple[Array, Array, Array]:
-    """Points from 0 back to -1, their barycentric weights, and the derivative there."""
+    """Returns Chebyshev points from 0 to -1, their barycentric weights, and the
+    derivative matrix.
+    """
     points = (np.cos(np.linspace(0, np.pi, count)) - 1) / 2
     weights = (-1.0) ** np.arange(count)
     weights[[0, -1]] /= 2
@@ -41,7 +54,11 @@ def _chebyshev(count: int) -> tuple[Array, Array, Array]:
 
 
 def _characteristic_roots(matrices: np.ndarray, delays: Array) -> np.ndarray:
-    """The rightmost, by collocating the history (Breda, Maset and Vermiglio, 2005)."""
+    """Returns the rightmost roots of a delay equation's characteristic equation.
+
+    They are eigenvalues of the operator that advances the history, which is collocated at Chebyshev
+    points (Breda, Maset and Vermiglio, 2005).
+    """
     n, batch = matrices.shape[-1], matrices.shape[:-3]
     longest = np.maximum(delays.max(axis=-1, keepdims=True), 1e-9)
     # Roots near the imaginary axis turn no faster than the delayed terms and the present ones do.
@@ -66,11 +83,14 @@ def _characteristic_roots(matrices: np.ndarray, delays: Array) -> np.ndarray:
 
 
 def exponents(matrices: np.ndarray, delays: Array, generation: float | None) -> np.ndarray:
-    """By [..., mode]. With a `generation`, the matrix is the change over one."""
+    """Returns λ by [..., mode]. With a `generation` time, the matrix is the change over one."""
     if delays.shape[-1] and matrices.shape[-1]:
         return _characteristic_roots(matrices, delays)
     values = np.linalg.eigvals(matrices[..., 0, :, :])
     if generation is None:
         return values
     multipliers = 1.0 + 0j + values
-    return np.log(np.where(abs(multipliers) < 1e-15, 1e-15, multipliers)) / generation
+    return (
+        np.log(np.where(abs(multipliers) < _LEAST_MULTIPLIER, _LEAST_MULTIPLIER, multipliers))
+        / generation
+    )

@@ -1,6 +1,7 @@
-"""The well-mixed model u' = f(u): the case's reactions on a uniform state.
+"""The well-mixed model u' = f(u), which is the case's reactions on a uniform state.
 
-Everything takes batches: states are indexed [..., species], and parameters may be arrays.
+Every function here takes batches. States are indexed [..., species], and `changes` maps the symbols
+of parameters to values that replace the case's own, and may be arrays.
 """
 
 import copy
@@ -27,11 +28,12 @@ from parsim.regions import slabs
 Changes = Mapping[Expr, Any]
 # This share of a species' typical size stands in for 0 where a ratio is singular.
 NEARLY_ZERO = 1e-60
+# The means of the start and of the maps are taken over about so many cells at most.
 _CELLS_AVERAGED = 1 << 21
 
 
 def _term_sizes(expression: Expr) -> Expr:
-    """The expression with no cancellation, to judge a residual by."""
+    """Returns the expression with every term made positive, as a scale for judging a residual."""
     if expression.is_Add or expression.is_Mul:
         return expression.func(*map(_term_sizes, expression.args))
     if expression.is_Pow and expression.exp.is_positive:
@@ -40,7 +42,11 @@ def _term_sizes(expression: Expr) -> Expr:
 
 
 class Batched:
-    """An array of expressions in the species, as a function of states and parameter changes."""
+    """An array of expressions, as a function of states and parameter changes.
+
+    The result is indexed [..., *shape]. Where an expression is undefined because a species is 0, it
+    takes its value just above 0.
+    """
 
     def __init__(
         self, model: "WellMixed", expressions: Sequence[Expr], shape: tuple[int, ...]
@@ -65,10 +71,14 @@ class Batched:
 
 
 class WellMixed:
-    """`rates` gives f by [..., species], and `jacobian` ∂f_i/∂u_j by [..., i, j].
+    """The well-mixed model of a case.
+
+    `rates` gives f by [..., species], and `jacobian` gives ∂f_i/∂u_j by [..., i, j]. `start` is the
+    mean of the case's start, and `typical` is a positive size for each species.
 
     Each row c of `laws` keeps c·u at its entry of `totals`, for any values of the `varying`
-    parameters. `counters` feed back on nothing, and are held at their start except in a trajectory.
+    parameters. The `counters` feed back on nothing, and are held at their start except in a
+    trajectory. `shown` lists the other species.
     """
 
     def __init__(self, case: Case, varying: Sequence[str] = ()) -> None:
@@ -138,7 +148,7 @@ class WellMixed:
         return not (self.generation or self.delays or self.is_steady.any())
 
     def _delayed_jacobian(self, delay: Expr) -> Batched:
-        """The part of the Jacobian that acts through this delay."""
+        """Returns the part of the Jacobian that acts through this delay."""
         earlier = {sym.Past(u, delay): sympy.Dummy() for u in self.unknowns}
         at_rest = dict(zip(earlier.values(), self.unknowns, strict=True))
         rates = [
@@ -149,7 +159,11 @@ class WellMixed:
         return Batched(self, entries, (self.size, self.size))
 
     def _law_finder(self, varying: list[Expr]) -> Callable[[list[int]], Array]:
-        """Samples the rates over many decades of density, and over the places and times."""
+        """Returns a function that finds the conservation laws, with some species left out.
+
+        The rates are sampled once, over many decades of density and over the case's places and
+        times.
+        """
         generator, count, case = np.random.default_rng(0), 200 + 8 * self.size, self.case
         decades = generator.choice([0.3, 1, 3], (count, 1)) * generator.normal(
             size=(count, self.size)
@@ -177,27 +191,33 @@ class WellMixed:
         return laws_without
 
     def with_totals_of(self, state: Array) -> "WellMixed":
+        """Returns a copy of the model whose conserved totals are those of this state."""
         other = copy.copy(self)
         other.totals = self.laws @ state
         return other
 
     def eigenvalues(self, states: Array, changes: Changes | None = None) -> np.ndarray:
-        """By [..., mode]: the growth rates of uniform disturbances that keep the totals."""
+        """Returns the growth rates, by [..., mode], of uniform disturbances that
+        keep the totals.
+        """
         delayed = [each(states, changes) for each in self._delayed]
         matrices = np.stack([self.jacobian(states, changes) - sum(delayed), *delayed], -3)
-        reduced = self._within_family(np.nan_to_num(matrices))
+        reduced = self._reduced(np.nan_to_num(matrices))
         return self.exponents(reduced, self._delay_values(states, changes))
 
     def exponents(self, matrices: np.ndarray, delays: Array) -> np.ndarray:
         return exponents.exponents(matrices, delays, self.generation)
 
     def determinant(self, states: Array, changes: Changes | None = None) -> Array:
-        """It is 0 where one of the `eigenvalues` is."""
+        """Returns the determinant of the reduced Jacobian, which is 0 where an eigenvalue is."""
         jacobians = np.nan_to_num(self.jacobian(states, changes))[..., None, :, :]
-        return np.linalg.det(self._within_family(jacobians)[..., 0, :, :])
+        return np.linalg.det(self._reduced(jacobians)[..., 0, :, :])
 
-    def _within_family(self, matrices: Array) -> Array:
-        """Each law gives its first species in terms of the rest, for smaller matrices."""
+    def _reduced(self, matrices: Array) -> Array:
+        """Reduces Jacobians to the disturbances that keep the totals.
+
+        Each law gives its first species in terms of the others. Steady species are eliminated too.
+        """
         first = (self.laws != 0).argmax(axis=1)
         free = np.setdiff1d(np.arange(self.size), first)
         rows = matrices[..., free, :]
@@ -205,7 +225,9 @@ class WellMixed:
         return exponents.without_steady(reduced, self.is_steady[free])
 
     def _means(self) -> tuple[Array, dict[Expr, float], float]:
-        """Of the start and of the maps; and the habitat's size."""
+        """Returns the means of the start and of the maps over the habitat, and the
+        habitat's size.
+        """
         domain = self.case.domain
         pieces = [piece for _, piece in slabs(tuple(slice(0, n) for n in domain.shape), 1 << 17)]
         sums, count, sampled = 0.0, 0, 0
@@ -224,12 +246,16 @@ class WellMixed:
         return means[: self.size], maps, math.prod(domain.lengths) * count / sampled
 
     def derivatives(self, expressions: Sequence[Expr]) -> Batched:
+        """Returns the Jacobian of some expressions, by [..., expression, species]."""
         entries = [
             jacobian.derivative(expression, u) for expression in expressions for u in self.unknowns
         ]
         return Batched(self, entries, (len(expressions), self.size))
 
     def parameter(self, name: str) -> Expr:
+        """Returns the symbol of a parameter that is to be varied, and refuses one
+        that cannot be.
+        """
         names = list(self.case.parameters)
         if name not in names:
             hint = suggestion(name, names, "The ones that can be varied are")
@@ -257,9 +283,10 @@ class WellMixed:
         tolerance: float = 1e-10,
         frozen: bool = False,
     ) -> tuple[Array, Array]:
-        """Times, and states by [time, species]. It stops short if the solution blows up.
+        """Integrates the model, and returns the times and the states by [time, species].
 
-        If `frozen`, t stays at 0 and the counters stand still.
+        It stops short if the solution blows up. If `frozen`, t stays at 0 and the counters stand
+        still.
         """
 
         def rates(t: float, u: Array) -> Array:

@@ -1,4 +1,7 @@
-"""R0 by the next-generation matrix (van den Driessche and Watmough, 2002)."""
+"""Finds the basic reproduction number R0 of the well-mixed model.
+
+It uses the next-generation matrix of van den Driessche and Watmough (2002).
+"""
 
 import itertools
 from typing import Any
@@ -12,6 +15,11 @@ from parsim.analysis.well_mixed.model import Batched, WellMixed
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
 
+# Infected classes are scaled down by this factor, so that their effect is linear.
+_RARE = 1e-9
+# A class may be the source of new infections if it loses between so many hosts for each.
+_LOSS_PER_INFECTION = 0.2, 5
+
 
 def _has_term_of(gain: Expr, loss: Expr) -> bool:
     """True if a term of one reaction is minus a term of the other, as when a class moves on."""
@@ -20,14 +28,14 @@ def _has_term_of(gain: Expr, loss: Expr) -> bool:
 
 
 def before_infection(model: WellMixed, infected: list[int]) -> Array:
-    """The start, with each infected host counted back into the class that it came from.
+    """Returns the start, with each infected host counted back into the class that it came from.
 
     A class that no host enters, such as free particles, is simply emptied.
     """
     start, rates = np.maximum(model.start, 0), model.case.new_infections
     healthy = [i for i in model.shown if i not in infected]
     probe = np.where(start > 0, start, model.typical)
-    probe[infected] *= 1e-9
+    probe[infected] *= _RARE
     slopes = np.nan_to_num(model.jacobian(probe))[:, infected] @ probe[infected]
     created = np.nan_to_num(
         Batched(model, [sym.on_uniform_state(rates[i]) for i in infected], (len(infected),))(probe)
@@ -42,7 +50,8 @@ def before_infection(model: WellMixed, infected: list[int]) -> Array:
                 for j in healthy
                 if _has_term_of(sym.on_uniform_state(rates[i]), model.reactions[j])
             ]
-            losing = [j for j in healthy if 0.2 < -slopes[j] / gain < 5]
+            least, most = _LOSS_PER_INFECTION
+            losing = [j for j in healthy if least < -slopes[j] / gain < most]
             if fitting := shared or losing:
                 origins[i] = min(fitting, key=lambda j: abs(slopes[j] + gain))
     for i, k in itertools.product(infected * len(infected), infected):
@@ -68,10 +77,10 @@ def before_infection(model: WellMixed, infected: list[int]) -> Array:
 def _disease_free(
     model: WellMixed, infected: list[int], equilibria: list[dict[str, Any]]
 ) -> Array | None:
-    """The state that the start settles to without the infection.
+    """Returns the state that the start settles to without the infection.
 
-    If it settles to none, the nearest infection-free equilibrium serves: a stable one if there is
-    one.
+    If it settles to none, the nearest infection-free equilibrium serves, and a stable one is
+    preferred.
     """
     start = before_infection(model, infected)
     found = search.settled(model.with_totals_of(start), start)
@@ -90,8 +99,10 @@ def _disease_free(
 
 
 def next_generation(model: WellMixed, equilibria: list[dict[str, Any]]) -> dict[str, Any]:
-    """R0 is the spectral radius of F·V⁻¹, where F is the Jacobian of the new infections and F - V
-    that of the infected species, both at the infection-free state.
+    """Returns R0, with the matrix and the infection-free state that it comes from.
+
+    R0 is the spectral radius of F·V⁻¹. At that state, F is the Jacobian of the new infections, and
+    F - V is that of the infected species' whole rates.
     """
     case = model.case
     infected = list(case.new_infections)

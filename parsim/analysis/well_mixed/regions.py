@@ -1,4 +1,7 @@
-"""What the fullest equilibrium does, over a plane of two parameters."""
+"""Divides a plane of two parameters into regions, by the stability of one equilibrium.
+
+That equilibrium is the one with the most species present. Of several, it is the most stable.
+"""
 
 from typing import Any
 
@@ -10,14 +13,19 @@ from parsim.analysis.well_mixed.dispersion import Dispersion
 from parsim.array_types import Array
 from parsim.errors import InputError
 
-Extremes = tuple[str, float, float]
+ParameterRange = tuple[str, float, float]
 REGIONS = ("absent", "stable", "turing", "hopf", "hopf and turing", "unstable")
+# The map has so many points along each parameter.
 _POINTS = 61
+# Dispersion relations are found for so many points at a time, which bounds the memory.
 _CELLS_AT_ONCE = 240
 
 
 def _rank(dispersion: Dispersion, states: Array, changes: dict[Any, Array]) -> Array:
-    """Prefers more species present, then fewer real growing modes, then faster decay."""
+    """Scores equilibria: more species present come first, then no saddle, then faster decay.
+
+    The weights are such that no later criterion can outweigh an earlier one.
+    """
     values = dispersion.model.eigenvalues(states, changes)
     saddle = (values.real > 0).sum(axis=1) % 2
     rank = (
@@ -29,7 +37,11 @@ def _rank(dispersion: Dispersion, states: Array, changes: dict[Any, Array]) -> A
 
 
 def _fullest(dispersion: Dispersion, changes: dict[Any, Array]) -> Array:
-    """From full searches at a few points, spread to their neighbours until nothing improves."""
+    """Returns the best-ranked equilibrium at each point of the map, by [point, species].
+
+    A full search runs at nine points. Its results are continued to their neighbours by Newton's
+    method, until no point improves.
+    """
     model = dispersion.model
     best, rank = np.full((_POINTS**2, model.size), np.nan), np.full(_POINTS**2, -np.inf)
 
@@ -63,8 +75,13 @@ def _fullest(dispersion: Dispersion, changes: dict[Any, Array]) -> Array:
     return best
 
 
-def region_map(dispersion: Dispersion, first: Extremes, second: Extremes) -> dict[str, Any]:
-    """Fields are indexed [first, second]. "absent" means fewer species than anywhere else."""
+def region_map(
+    dispersion: Dispersion, first: ParameterRange, second: ParameterRange
+) -> dict[str, Any]:
+    """Returns the report's `map` entry. Its fields are indexed [first, second].
+
+    The region "absent" is where fewer species coexist than elsewhere on the map.
+    """
     model = dispersion.model
     if model.delays or model.generation:
         raise InputError("--vary: a map cannot treat delays or generations. Vary one parameter.")

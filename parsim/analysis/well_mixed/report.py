@@ -1,4 +1,4 @@
-"""The whole analysis of a case, as plain data."""
+"""Puts together the whole well-mixed analysis of a case. `parsim.analyse` is defined here."""
 
 import math
 import os
@@ -65,7 +65,7 @@ def analyse(
 
 
 class Analysis:
-    """A case with its well-mixed model, and its run if it names a folder."""
+    """The analysis of one case. If the case is named by a run's folder, it holds that run too."""
 
     def __init__(self, case: CaseLike, settings: Settings = (), vary: Ranges | None = None) -> None:
         self.case, self._ranges = load(case, settings), _checked(vary or {})
@@ -83,7 +83,11 @@ class Analysis:
 
     @np.errstate(all="ignore")
     def report(self) -> dict[str, Any]:
-        """Of a run whose equations are beyond the analysis, it has the patterns alone."""
+        """Returns the report as plain data.
+
+        If the equations are beyond the analysis but there is a run, it holds the run's patterns
+        alone.
+        """
         try:
             return self._whole_report()
         except BeyondAnalysis as reason:
@@ -151,7 +155,9 @@ class Analysis:
         return strict(report)
 
     def _predicted_wavelength(self, found: list[dict[str, Any]], run: SavedRun) -> float | None:
-        """That of the pattern-forming equilibrium nearest to the run's final means."""
+        """Returns the wavelength for the Turing-unstable equilibrium nearest to the run's final
+        means.
+        """
         window, typical = run.window(200), self.model.typical
         means = np.array([np.nanmean(run.field(name, -1, window)) for name in self.case.names])
 
@@ -163,7 +169,7 @@ class Analysis:
         return None if nearest is None else nearest["turing"]["wavelength"]
 
 
-def _checked(vary: Ranges) -> list[regions.Extremes]:
+def _checked(vary: Ranges) -> list[regions.ParameterRange]:
     if len(vary) > 2:
         raise InputError("--vary: give one parameter for thresholds, or two for a region map.")
     for name, (low, high) in vary.items():
@@ -176,7 +182,7 @@ def _checked(vary: Ranges) -> list[regions.Extremes]:
 
 
 def strict(value: Any) -> Any:
-    """Only what JSON allows: what is not finite becomes None."""
+    """Converts nested data to what JSON allows. A number that is not finite becomes None."""
     if isinstance(value, dict):
         return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,8 @@
-"""What the well-mixed analysis takes as a case's rates, and which cases are beyond it."""
+"""Decides what the well-mixed analysis takes as a case's rates, and which cases it cannot treat.
+
+A model either flows in continuous time, or changes only at events that recur. For the second kind,
+the rate is the change over one generation.
+"""
 
 import math
 
@@ -13,13 +17,13 @@ class BeyondAnalysis(Exception):
 
 
 def lasting_events(case: Case) -> list[Event]:
-    """Those that change densities, and go on for ever."""
+    """Lists the events that change densities and that go on for ever."""
     ending = [event.once or event.times or event.last < math.inf for event in case.events]
     return [e for e, ends in zip(case.events, ending, strict=True) if e.changes and not ends]
 
 
 def generation_time(case: Case) -> float | None:
-    """For a model of generations. None for one that flows, with no events or only passing ones."""
+    """Returns the time between generations, or None for a model in continuous time."""
     if not (events := lasting_events(case)) and case.has_rates:
         return None
     if case.has_rates:
@@ -35,7 +39,7 @@ def generation_time(case: Case) -> float | None:
 
 
 def generation_map(case: Case, interval: float) -> list[Expr]:
-    """Each density just after the last event of a generation, from those a generation before."""
+    """Returns each density just after a generation's last event, from those a generation before."""
     state = {u: u for u in map(sym.species, range(len(case.species)))}
     for event in sorted(lasting_events(case), key=lambda e: round(e.first / interval, 9) % 1 or 1):
         state |= {sym.species(i): new.xreplace(state) for i, new in event.changes.items()}
@@ -43,7 +47,7 @@ def generation_map(case: Case, interval: float) -> list[Expr]:
 
 
 def rates(case: Case) -> list[Expr]:
-    """By species: the reaction, a steady species' balance, or the change over a generation."""
+    """Returns each species' rate: its reaction, its balance, or its change over a generation."""
     if interval := generation_time(case):
         return [new - sym.species(i) for i, new in enumerate(generation_map(case, interval))]
     if set(case.delays) & set(case.steady):

@@ -1,4 +1,8 @@
-"""Non-negative equilibria by Newton's method from many starts."""
+"""Searches for non-negative equilibria by Newton's method from many starts.
+
+All starts are iterated together, as one batch. The search can miss equilibria, which the proof in
+`exact.py` cannot, but it works for any model.
+"""
 
 import itertools
 
@@ -9,15 +13,32 @@ from parsim.analysis.well_mixed.exponents import rate_scale
 from parsim.analysis.well_mixed.model import Changes, WellMixed
 from parsim.array_types import Array
 
+# A step changes a density at most tenfold, so this many can cross all the decades of the starts.
 _ITERATIONS = 80
+# Two states are the same if every species agrees to this share. A double root is no sharper.
 _SAME_STATE = 1e-5
+# One step multiplies or divides a density by at most this.
+_LARGEST_FACTOR = 10.0
+# An attempt is given up once a density is so many decades from its typical size.
+_LOST_DECADES = 45
+# An attempt ends at a relative step below the first. After the last iteration, the second will do.
+_FINISHED, _CLOSE_ENOUGH = 1e-12, 1e-6
+# This is added to the normal equations, so that equilibria with a singular Jacobian can be reached.
+_DAMPING = 1e-14
+# At an equilibrium, the rates and the conserved totals must be right to these shares of their
+# terms.
+_RESIDUAL, _TOTAL_ERROR = 1e-10, 1e-9
+# A periodic rate has endless equilibria, so at most this many are kept with the same species
+# present.
+_MOST_ISOLATED = 200
 
 
 def newton(model: WellMixed, starts: Array, changes: Changes | None = None) -> Array:
-    """From starts by [attempt, species], equilibria with the same species absent; NaN on failure.
+    """Iterates from starts [attempt, species] to equilibria with the same species absent.
 
-    Steps are relative to each density, so they keep it positive and do not depend on its units.
-    The conserved totals are further equations, solved with the rest by least squares.
+    An attempt that fails gives NaN. Steps are relative to each density, so they keep it positive
+    and do not depend on its units. The conserved totals are further equations, which are solved
+    with the rest by least squares.
     """
     u = np.array(starts, float)
     changes = {key: np.broadcast_to(value, len(u)) for key, value in (changes or {}).items()}
@@ -41,35 +62,38 @@ def newton(model: WellMixed, starts: Array, changes: Changes | None = None) -> A
             residual = rates / scale
             usable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
             matrix[~usable], residual[~usable] = 0.0, 0.0
-            # The damping lets a family of equilibria, whose Jacobian is singular, be reached too.
             transposed = matrix.transpose(0, 2, 1)
             step = -np.linalg.solve(
-                transposed @ matrix + 1e-14 * identity, transposed @ residual[..., None]
+                transposed @ matrix + _DAMPING * identity, transposed @ residual[..., None]
             )[..., 0]
-            u[moving] = here * np.clip(1 + step, 0.1, 10.0)
-            lost = ~usable | (present & (abs(np.log10(here / model.typical)) > 45)).any(axis=1)
+            u[moving] = here * np.clip(1 + step, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+            lost = ~usable | (present & (abs(np.log10(here / model.typical)) > _LOST_DECADES)).any(
+                axis=1
+            )
             u[moving[lost]] = np.nan
             last_step = abs(step).max(axis=1)
-            unfinished = ~lost & (last_step > 1e-12)
+            unfinished = ~lost & (last_step > _FINISHED)
             moving, last_step = moving[unfinished], last_step[unfinished]
             if not moving.size:
                 break
-        u[moving[last_step > 1e-6]] = np.nan
+        u[moving[last_step > _CLOSE_ENOUGH]] = np.nan
         sensitivity = (abs(np.nan_to_num(model.jacobian(u, changes))) @ u[..., None])[..., 0]
-        allowed = 1e-10 * (model.term_sizes(u, changes) + sensitivity)
+        allowed = _RESIDUAL * (model.term_sizes(u, changes) + sensitivity)
         # Where a rate is a limit, what stands in for 0 leaves a trace.
         allowed += 1e-25 * (u == 0) * model.term_sizes(model.typical).clip(0, 1e200)
         balanced = (abs(model.rates(u, changes)) <= allowed).all(axis=1)
-        conserved = abs(u @ model.laws.T - model.totals) <= 1e-9 * u @ abs(model.laws.T)
+        conserved = abs(u @ model.laws.T - model.totals) <= _TOTAL_ERROR * u @ abs(model.laws.T)
     u[~(balanced & conserved.all(axis=1))] = np.nan
     return u
 
 
 def same(a: Array, b: Array) -> NDArray[np.bool_]:
+    """Tells whether states are the same, along their last axis."""
     return (abs(a - b) <= _SAME_STATE * np.maximum(a, b)).all(axis=-1)
 
 
 def distinct(states: Array) -> Array:
+    """Returns the finite states without their repeats."""
     remaining, kept = states[np.isfinite(states).all(axis=1)], []
     while len(remaining):
         kept.append(remaining[0])
@@ -78,7 +102,9 @@ def distinct(states: Array) -> Array:
 
 
 def _starts(model: WellMixed) -> Array:
-    """Every pattern of absent species, as far as they fit, with sizes across many decades."""
+    """Returns starts with every pattern of absent species that fits, and sizes over
+    many decades.
+    """
     n, generator = model.size, np.random.default_rng(0)
     count = max(64, min(400 * n, 300_000 // n**2))
     patterns = np.array(list(itertools.product((1, 0), repeat=min(n, 10))))
@@ -102,7 +128,7 @@ def _starts(model: WellMixed) -> Array:
 
 
 def is_family(model: WellMixed, state: Array, changes: Changes | None = None) -> bool:
-    """True if equilibria with the same species present lie arbitrarily close."""
+    """True if other equilibria with the same species present lie arbitrarily close to this one."""
     present = state > 0
     if not present.any():
         return False
@@ -117,7 +143,10 @@ def is_family(model: WellMixed, state: Array, changes: Changes | None = None) ->
 
 
 def search(model: WellMixed, changes: Changes | None = None) -> tuple[Array, Array]:
-    """The isolated equilibria with the start's totals, and one member of each remaining family."""
+    """Returns the isolated equilibria that have the start's totals, and one member of each family.
+
+    A family is a continuum of equilibria, such as an epidemic without births leaves.
+    """
     found = newton(model, _starts(model), changes)
     found = found[np.isfinite(found).all(axis=1)]
     found = found[np.argsort((abs(found - model.start) / model.typical).sum(axis=1))]
@@ -127,7 +156,7 @@ def search(model: WellMixed, changes: Changes | None = None) -> tuple[Array, Arr
         if len(states) > 3 and is_family(model, states[0], changes):
             families.append(states[:1])
         else:
-            isolated.append(states[:200])
+            isolated.append(states[:_MOST_ISOLATED])
     members, alone = np.vstack(families), np.vstack(isolated)
     return _not_edges(model, alone, members, changes), _not_edges(model, members, members, changes)
 
@@ -144,10 +173,11 @@ def _not_edges(model: WellMixed, states: Array, members: Array, changes: Changes
 
 
 def settled(model: WellMixed, start: Array) -> Array | None:
-    """The equilibrium that a trajectory comes to, if it comes to one."""
+    """Returns the equilibrium that a trajectory from `start` comes to, or None if there is none."""
     state, rate = start, float(rate_scale(model.jacobian(start)))
-    for doubling in range(4 if rate else 0):
-        state = model.trajectory(state, 30.0 ** (doubling + 1) / rate, 1500, 1e-9, frozen=True)[1][
+    # Each attempt runs thirty times as long as the one before.
+    for attempt in range(4 if rate else 0):
+        state = model.trajectory(state, 30.0 ** (attempt + 1) / rate, 1500, 1e-9, frozen=True)[1][
             -1
         ]
         for share in (1e-13, 1e-7):  # what is on its way out never quite gets there

@@ -1,10 +1,10 @@
-"""An analysis, for people to read."""
+"""Writes the report of the well-mixed analysis as text for people to read."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-Entry = dict[str, Any]
+_Section = dict[str, Any]
 
 
 def _state(state: dict[str, float]) -> str:
@@ -17,7 +17,7 @@ def _numbers(values: Iterable[float | None], width: int = 0) -> str:
     )
 
 
-def _equilibrium(number: int, entry: Entry) -> Iterator[str]:
+def _equilibrium(number: int, entry: _Section) -> Iterator[str]:
     yield f"\nE{number}: {_state(entry['state'])}"
     if not entry["isolated"]:
         yield "  one of a continuous family of equilibria"
@@ -55,7 +55,7 @@ def _equilibrium(number: int, entry: Entry) -> Iterator[str]:
         )
 
 
-def _thresholds(scan: Entry) -> Iterator[str]:
+def _thresholds(scan: _Section) -> Iterator[str]:
     yield f"\nThresholds along {scan['parameter']}:" + (
         "" if scan["points"] else " none in this range"
     )
@@ -69,7 +69,7 @@ def _thresholds(scan: Entry) -> Iterator[str]:
         )
 
 
-def _patterns(report: Entry) -> Iterator[str]:
+def _patterns(report: _Section) -> Iterator[str]:
     predicted = report["predicted_wavelength"]
     yield "\nThe run's last snapshot" + (
         f" (predicted wavelength {predicted:.4g}):" if predicted else ":"
@@ -84,7 +84,7 @@ def _patterns(report: Entry) -> Iterator[str]:
         yield f"  {name}: {', '.join(parts)}"
 
 
-def _well_mixed(report: Entry) -> Iterator[str]:
+def _well_mixed(report: _Section) -> Iterator[str]:
     if report["generation"]:
         yield f"Generations are {report['generation']:g} apart. Jacobians give the change in one."
     if report["assumptions"]:
@@ -107,7 +107,8 @@ def _well_mixed(report: Entry) -> Iterator[str]:
         yield f"\nR0 = {report['R0']:.6g}, at {_state(report['next_generation']['disease_free'])}"
 
 
-def lines(report: Entry) -> Iterator[str]:
+def lines(report: _Section) -> Iterator[str]:
+    """Yields the lines that `parsim analyse` prints."""
     yield report["title"]
     if "equilibria" in report:
         yield from _well_mixed(report)

@@ -1,4 +1,8 @@
-"""Hopf, flip, Turing, fold and transcritical points along one parameter."""
+"""Finds the Hopf, flip, Turing, fold and transcritical points along one parameter.
+
+Every equilibrium is followed over a set of samples. Each kind of point has a test function that
+changes sign there, and its root is then solved for. A fold is where a branch ends.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -13,8 +17,14 @@ from parsim.analysis.well_mixed.equilibria import is_flip
 from parsim.analysis.well_mixed.exponents import rate_scale
 from parsim.array_types import Array
 
+# Branches are followed over so many values. Two points between the same two can be missed.
 _SAMPLES = 161
+# At so many of the values, a full search looks for branches that are not yet known.
 _FULL_SEARCHES = 5
+# A positive range whose ends differ by more than this factor is sampled on a log scale.
+_WIDE_RANGE = 50
+# An eigenvalue is on the imaginary axis if its real part is below this share of the model's rates.
+_ON_AXIS = 1e-6
 
 
 class Scan:
@@ -23,15 +33,18 @@ class Scan:
     def __init__(self, dispersion: Dispersion, name: str, low: float, high: float) -> None:
         self._dispersion, self._model = dispersion, dispersion.model
         self._name, self._symbol = name, self._model.parameter(name)
-        self._values = (np.geomspace if low > 0 and high > 50 * low else np.linspace)(
+        self._values = (np.geomspace if low > 0 and high > _WIDE_RANGE * low else np.linspace)(
             low, high, _SAMPLES
         )
 
     def _follow(self, states: Array, values: Any) -> Array:
+        """Continues equilibria to other values of the parameter. A failure gives NaN."""
         return search.newton(self._model, states, {self._symbol: values})
 
     def _equilibria(self) -> list[Array]:
-        """At each sample: those of a few full searches, continued in both directions."""
+        """Returns the equilibria at each sample: those of the full searches,
+        continued both ways.
+        """
         found = [np.empty((0, self._model.size))] * _SAMPLES
         for i in np.linspace(0, _SAMPLES - 1, _FULL_SEARCHES).astype(int):
             found[i] = search.search(self._model, {self._symbol: self._values[i]})[0]
@@ -49,20 +62,23 @@ class Scan:
         return self._model.determinant(states, {self._symbol: values})
 
     def _hopf(self, states: Array, values: Any) -> Array:
-        """Changes sign where two eigenvalues sum to zero."""
+        """Returns a test function that changes sign where two eigenvalues add up to 0."""
         eigenvalues = self._eigenvalues(states, values)
-        if self._model.generation or self._model.delays:  # the leading oscillation, then
+        if self._model.generation or self._model.delays:  # Only the leading oscillation is known.
             turning = np.where(eigenvalues.imag != 0, eigenvalues.real, -1e3)
             return turning.max(axis=1, initial=-1e3)
         i, j = np.triu_indices(eigenvalues.shape[1], 1)
         return (eigenvalues[:, i] + eigenvalues[:, j]).prod(axis=1).real
 
     def _turing(self, states: Array, values: Any) -> Array:
-        """The growth rate of the best finite wave; where there is none, just a negative number."""
+        """Returns the growth rate of the fastest finite wave, or -1 where there is no such wave."""
         peak = self._dispersion.peak(states, {self._symbol: values}, coarse=len(states) > 1)[1]
         return np.nan_to_num(peak.real, nan=-1.0)
 
     def run(self) -> dict[str, Any]:
+        """Returns the report's `thresholds` entry: the points in order, and the branches for a
+        diagram.
+        """
         found = self._equilibria()
         states = np.vstack(found)
         sample = np.repeat(np.arange(_SAMPLES), [len(each) for each in found])
@@ -94,6 +110,7 @@ class Scan:
         }
 
     def _alike(self, a: dict[str, Any], b: dict[str, Any]) -> bool:
+        """True if two points are the same one, found twice."""
         near = abs(a["value"] - b["value"]) <= 1e-7 * np.ptp(self._values)
         first, second = (self._model.state_of(point["state"]) for point in (a, b))
         close = abs(first - second) <= 1e-4 * second + 1e-9 * self._model.typical
@@ -105,7 +122,7 @@ class Scan:
     def _crossings(
         self, states: Array, values: Array, continued: Array, onward: Array
     ) -> Iterator[dict[str, Any]]:
-        """The points at which a test changes sign between each state and its continuation."""
+        """Yields the points at which a test changes sign between a state and its continuation."""
         stable = (
             np.minimum(
                 *(
@@ -144,7 +161,7 @@ class Scan:
         value = brentq(along, low, high, xtol=1e-13 * abs(high - low), rtol=1e-14)
         state = self._follow(start[None], value)
         eigenvalues = self._eigenvalues(state, value)[0]
-        small = 1e-6 * rate_scale(self._model.jacobian(start, {self._symbol: low}))
+        small = _ON_AXIS * rate_scale(self._model.jacobian(start, {self._symbol: low}))
         on_axis = eigenvalues[abs(eigenvalues.real) < small]
         if not np.isfinite(state).all():
             return

@@ -1,4 +1,7 @@
-"""Limits on processor time. SymPy cannot be told to give up, so it is interrupted."""
+"""Limits the processor time of an analysis.
+
+SymPy cannot be told to give up, so it is interrupted.
+"""
 
 import signal
 import threading
@@ -10,7 +13,7 @@ from parsim.model.case import Case
 
 
 class OutOfTime(BaseException):
-    """Not an Exception, so that no handler inside SymPy can swallow it."""
+    """The time is used up. This is not an Exception, so no handler inside SymPy can swallow it."""
 
 
 def can_interrupt() -> bool:
@@ -19,7 +22,10 @@ def can_interrupt() -> bool:
 
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
-    """Raises OutOfTime in the block. An outer limit pauses meanwhile. Only in the main thread."""
+    """Raises OutOfTime in the body after so many seconds. An outer limit pauses meanwhile.
+
+    Only the main thread can be interrupted. In any other there is no limit.
+    """
 
     def give_up(number: int, frame: object) -> None:
         raise OutOfTime
@@ -38,6 +44,7 @@ def time_limit(seconds: float) -> Iterator[None]:
 
 @contextmanager
 def within_limit(case: Case) -> Iterator[None]:
+    """Refuses the case with a message if the body takes longer than an analysis may."""
     try:
         with time_limit(limits.ANALYSIS_SECONDS):
             yield

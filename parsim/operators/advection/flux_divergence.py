@@ -1,9 +1,16 @@
-"""Fluxes, the positivity limiter and the divergence, in one pass over a block's rows.
+"""Computes the advective fluxes, limits them to keep densities positive, and takes their
+divergence.
 
-A cell's share is the part of its outgoing fluxes that it can afford. Scaling each flux by the share
-of the cell it leaves conserves mass. Fluxes and shares go to a ring of a few layers, which stays in
-the cache. Only rows at the block's edges keep theirs, to be finished once the shares beyond arrive.
-Where a row goes on in another rank, each rank limits what leaves it, and the other adds that.
+The limiter gives each cell a share: the part of its outgoing fluxes that it can afford in a step,
+
+    share = min(1, density left after the reaction / (dt·Σ outgoing flux/spacing)).
+
+Each flux is scaled by the share of the cell that it leaves, which conserves mass.
+
+All of this is one pass over the block's rows. Fluxes and shares go to a ring buffer of a few
+layers, which stays in the cache. Only rows at the block's edges keep theirs, and are finished once
+the shares from the next rank arrive. Where a row continues in another rank, each rank limits what
+leaves it, and the other adds that.
 """
 
 import math
@@ -24,13 +31,17 @@ from parsim.operators.advection import weno
 from parsim.parallel.halo import Halo, Padding, images
 from parsim.parallel.needs import Fields, Needs
 
-# A drained cell keeps this much, so that rounding cannot take it below zero.
+# A drained cell keeps this share of its density, so that rounding cannot take it below zero.
 RESERVE = 1e-12
+# A row's divergence needs the layer below it, its own, and the one above.
 _RING = 3
 _KEPT_AT_EDGE = 3  # the block's outermost row, and one on each side of it
+# The bits of a row's mark: it is the block's first along an axis, or touches a closed wall.
 _FIRST, _LOWER_WALL, _UPPER_WALL = 1, 2, 4
+# The indices of a row and its two neighbours along an axis, in `places`.
 _BELOW, _HERE, _ABOVE = 0, 1, 2
-_OPEN, _SEAM = -1, -2  # what a row's end may meet, beside the image of a cell
+# A row ends at the image of a cell, at an open wall, or at a seam with another rank.
+_OPEN, _SEAM = -1, -2
 
 
 class _Layout(NamedTuple):
@@ -50,7 +61,10 @@ class _Layout(NamedTuple):
 def _shares(
     u: Array, rate: Array, flux: Array, places: Indices, weights: tuple, dt: float, share: Array
 ) -> None:
-    """What each cell of a row can afford in an Euler step of dt, after its reaction."""
+    """Finds the share of its outflow that each cell of a row can afford in an Euler step of dt.
+
+    `weights` holds 1/spacing by axis, and `flux` is indexed [axis, place].
+    """
     for k in range(u.size):
         outflow = 0.0
         for axis in range(len(weights)):
@@ -65,6 +79,7 @@ def _shares(
 def _subtract_divergence(
     rate: Array, flux: Array, share: Array, places: Indices, weights: tuple
 ) -> None:
+    """Subtracts the divergence of the limited fluxes from one row's rate."""
     for k in range(rate.size):
         total, own = rate[k], at(share, places[0, _HERE] + k)
         for axis in range(len(weights)):
@@ -80,7 +95,11 @@ def _subtract_divergence(
 def _row_fluxes(
     u: Array, v: Array, inside: Array, speed: float, peak: float, flux: Array, row: tuple
 ) -> None:
-    """Through the upper faces of a row's cells along one axis, and lower ones where it is first."""
+    """Computes the fluxes through the upper faces of a row's cells along one axis.
+
+    The block's first row also gets those through its lower faces. At a closed wall, the flux is
+    `wall_factor` times the one through the opposite face.
+    """
     rate, start, stride, places, marks, wall_factor = row
     n = rate.size
     across = 1 if stride == 1 else n  # the faces that the row has on a wall
@@ -113,9 +132,10 @@ def _limited_divergence(
     weights: tuple,
     *fields: Any,
 ) -> None:
-    """rate -= Σ_axes (flux above - flux below)/spacing, for all rows but those at the edges.
+    """Does rate -= Σ_axes (flux above - flux below)/spacing, for all rows but those at the edges.
 
-    `leaving` gets what leaves by [end, row], over the spacing.
+    `leaving[end, row]` gets the limited flux out of each end of a row, divided by the spacing.
+    `fields` are those of a `_Layout`.
     """
     layout = _Layout(*fields)
     rows, places = layout.starts.size, layout.places
@@ -140,6 +160,7 @@ def _limited_divergence(
 def _finish_edges(
     rate: Array, flux: Array, share: Array, places: Indices, at_edge: np.ndarray, weights: tuple
 ) -> None:
+    """Does the same for the rows at the edges, once their neighbours' shares are known."""
     n = rate.size // at_edge.size
     for r in range(at_edge.size):
         if at_edge[r]:
@@ -147,7 +168,10 @@ def _finish_edges(
 
 
 class FluxDivergence:
-    """For the species that share these walls. Padded fields need LANES spare entries at the end."""
+    """Computes ∇·(u v) for any species that has these walls.
+
+    The padded fields that it is given need LANES spare entries at their end.
+    """
 
     @staticmethod
     def needs(case: Case, split: tuple[int, ...]) -> Needs:
@@ -209,7 +233,10 @@ class FluxDivergence:
         )
 
     def treat_walls_as_coasts(self, landscape: Landscape, padding: Padding, walls: Walls) -> None:
-        """Linear weights would reach across the jump in the flux that a closed wall mirrors."""
+        """Uses first-order fluxes beside closed walls from now on.
+
+        WENO's linear weights would reach across the jump in the flux that such a wall mirrors.
+        """
         if any(wall.closed for wall in walls) and not landscape.case.domain.nodes:
             inside = np.ones(self._block.size) if landscape.inside is None else landscape.inside
             rules = walls.rules(lambda wall: Ghost(0.0) if wall.closed else MIRROR)
@@ -224,7 +251,11 @@ class FluxDivergence:
         peak: float,
         dt: float,
     ) -> None:
-        """rate -= ∇·(u v), for padded u and v. The limiter allows for a step dt; 0 turns it off."""
+        """Does rate -= ∇·(u v), for a padded density u and one padded velocity for each axis.
+
+        `speeds` are the splitting speeds by axis, and `peak` bounds |u|. The limiter allows for a
+        step of dt, and dt = 0 turns it off.
+        """
         layout, work = self._layout, (self._flux, self._share)
         block, (leaving, entering) = self._block, self._seams
         _limited_divergence(
@@ -242,7 +273,10 @@ class FluxDivergence:
 
 
 def _slots(padding: Padding) -> Indices:
-    """The row of the work arrays for each padded row. Those within a row of an edge's are kept."""
+    """Returns the row of the work arrays that holds each padded row.
+
+    Rows within one of the block's edge get a place of their own. All others share the ring.
+    """
     shape = padding.shape[:-1] or (1,)
     position = np.indices(shape).reshape(len(shape), -1)
     margin = np.minimum(position, np.subtract(shape, 1)[:, None] - position).min(axis=0)

@@ -1,6 +1,8 @@
-"""The velocity beyond a wall that lets a species in, where that velocity depends on densities.
+"""Finds the velocity beyond a wall that lets a species in, where that velocity depends on
+densities.
 
-It is the formula's value at the wall's densities. The value inside may be 0, in an empty domain.
+It is the formula's value at the wall's densities. Mirroring the velocity from inside would not do:
+in an empty domain that may be 0, and nothing would ever enter.
 """
 
 from collections.abc import Sequence
@@ -16,12 +18,16 @@ from parsim.parallel.halo import Padding
 
 
 class Inflow:
-    """One wall of this rank's block. `rows` index the fields along its axis."""
+    """One such wall of this rank's block.
+
+    `rows` are the indices of the transport fields that it fills.
+    """
 
     @classmethod
     def at_walls(
         cls, landscape: Landscape, padding: Padding, fields: Sequence[TransportField]
     ) -> list["Inflow"]:
+        """Makes one for each wall of the block that needs it."""
         case, found = landscape.case, []
         for axis, pair in enumerate(case.domain.walls.sides):
             own = [row for row, field in enumerate(fields) if field.axis == axis]
@@ -52,7 +58,9 @@ class Inflow:
         self._program: Program | None = None
 
     def measure(self, t: float, u: Array, peaks: list[float]) -> None:
-        """Evaluates the fields, and raises `peaks`, by row, to their largest magnitudes."""
+        """Evaluates the fields at the wall, and raises each row's entry of `peaks`
+        to cover them.
+        """
         inputs = self._landscape.values_at(self._cells, t, u) | self._levels
         if self._program is None:
             self._inputs, self._program = list(inputs), Program(self._expressions, list(inputs))
@@ -61,5 +69,6 @@ class Inflow:
             peaks[row] = max(peaks[row], np.nan_to_num(np.max(abs(values)), nan=np.inf))
 
     def fill(self, fields: Sequence[Array]) -> None:
+        """Writes the values from the last `measure` into the ghost cells of the padded fields."""
         for row, values in zip(self.rows, self._values, strict=True):
             fields[row][self._ghosts] = values

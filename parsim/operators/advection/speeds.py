@@ -1,4 +1,6 @@
-"""The velocities, and bounds on the wave speeds, as expressions."""
+"""Lists the velocities and the bounds on the wave speeds that transport evaluates,
+as expressions.
+"""
 
 from typing import NamedTuple
 
@@ -11,10 +13,10 @@ from parsim.model.walls import MIRROR, ODD, GhostRules
 
 
 def wave_speeds(case: Case, axis: int) -> dict[int, Expr]:
-    """A bound on each carried species' wave speed along an axis.
+    """Returns a bound on each carried species' wave speed along an axis.
 
     Where velocities depend on the carried densities at the same point, the waves move at the
-    eigenvalues of ∂(u_i v_i)/∂u_j, and the largest column sum of magnitudes bounds those.
+    eigenvalues of ∂(u_i v_i)/∂u_j. The largest column sum of that matrix's magnitudes bounds those.
     """
     velocity = {i: s.velocity[axis] for i, s in enumerate(case.species) if s.velocity}
     speeds = dict(velocity)
@@ -40,7 +42,10 @@ def wave_speeds(case: Case, axis: int) -> dict[int, Expr]:
 
 
 class TransportField(NamedTuple):
-    """A velocity component or a bound on a speed. Species that agree on all three share it."""
+    """A velocity component or a bound on a speed, with its ghost rules.
+
+    Species that agree on the axis, the expression and the rules share one field.
+    """
 
     axis: int
     expression: Expr
@@ -54,7 +59,7 @@ def transport_field(case: Case, species: int, axis: int, expression: Expr) -> Tr
 
 
 def transport_fields(case: Case) -> list[TransportField]:
-    """The distinct velocity components, then the speed bounds that differ from them."""
+    """Lists the distinct velocity components, then the speed bounds that differ from them."""
     axes = range(case.domain.ndim)
     velocities = [(i, a, v) for i, s in enumerate(case.species) for a, v in enumerate(s.velocity)]
     bounds = [(i, a, bound) for a in axes for i, bound in wave_speeds(case, a).items()]

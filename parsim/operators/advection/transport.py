@@ -1,4 +1,4 @@
-"""The term -∇·(u v), for every species that has a velocity."""
+"""Computes the advection term -∇·(u v), for every species that has a velocity."""
 
 import math
 import operator
@@ -23,19 +23,26 @@ from parsim.parallel.partition import WENO_REACH
 
 
 class Courant(NamedTuple):
-    """The largest Σ speed/spacing over the axes, and whose it is. dt·rate is the CFL number."""
+    """The largest Σ speed/spacing over the axes, and the species that has it.
+
+    For a step of dt, the Courant (CFL) number is dt·rate.
+    """
 
     rate: float
     species: int
 
 
 AT_REST = Courant(0.0, 0)
-# Against so high a peak every field is smooth, and WENO has its linear weights.
+# To get WENO's linear weights, a field's peak is overstated by this factor, so that all of it
+# counts as smooth. A speed of 0 would switch the fluxes off, and hide their derivative.
 _SMOOTHING, _LEAST_SPEED = 1e50, 1e-30
 
 
 class _Carried(NamedTuple):
-    """One species' part. Rows are by axis, and index the velocity fields and speed bounds."""
+    """What transport keeps for one species.
+
+    The two lists have an entry for each axis, which indexes the transport fields.
+    """
 
     velocity_rows: list[int]
     speed_rows: list[int]
@@ -107,6 +114,9 @@ class Transport:
             self._velocity_halos.append((halo, [self._fields[row] for row in rows]))
 
     def use_linear_weights(self, landscape: Landscape) -> None:
+        """Turns off WENO's nonlinear weights from now on, so that the rate can be
+        differentiated.
+        """
         self._is_linear = True
         for i, own in self._carried.items():
             own.divergence.treat_walls_as_coasts(
@@ -121,7 +131,12 @@ class Transport:
         limiter_steps: Mapping[int, float],
         same_speeds: bool = False,
     ) -> Courant:
-        """`rate` holds the other terms on entry; the limiter allows for what they take."""
+        """Adds -∇·(u v) to rate[species, cell], and returns the fastest current.
+
+        On entry `rate` holds the other terms, so that the limiter can allow for what they take.
+        `limiter_steps` gives, by species, the time within which no cell may be emptied. With
+        `same_speeds`, linear weights keep the splitting speeds of the last call.
+        """
         first = next(iter(self._carried))
         self._send(first, u)  # it travels while the speeds are found
         peaks, least = self._measure(t, u), self._case.method.splitting_speed
@@ -154,7 +169,7 @@ class Transport:
         self._carried[i].halo.start([self._density])
 
     def _measure(self, t: float, u: Array) -> list[float]:
-        """Updates the velocities. Gives their largest magnitudes, then those of the densities."""
+        """Updates the velocities. Returns their largest magnitudes, then those of the densities."""
         halos = self._velocity_halos if self._stale else []
         if self._stale:
             self._kernel(u, t, self._fields)

@@ -9,21 +9,25 @@ from parsim.kernels.cache import compiled
 from parsim.kernels.lanes import LANES, Lanes, load, prefetch, store
 from parsim.kernels.scalars import NEGLIGIBLE, at, inlined
 
-# Applies to fluxes scaled by their bound, so results do not depend on the units.
+# WENO's ε. It applies to fluxes that are scaled by their bound, so results do not depend on units.
 EPSILON = 1e-6
+# Values so many cells ahead are fetched into the cache.
 _AHEAD = 256
 
 
 @inlined
 def _roughness(bend: Lanes, slope: Lanes) -> Lanes:
-    """(ε + smoothness)², times 16, which the weights do not notice."""
+    """Returns 16·(ε + β)², where β is a stencil's smoothness indicator.
+
+    The factor 16 saves work, and cancels in the weights.
+    """
     root = 4 * EPSILON + 13 / 3 * bend * bend + slope * slope
     return root * root
 
 
 @inlined
 def _thrice_reconstructed(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> Lanes:
-    """Three times the value at the face between c and d, for a flux moving from a toward e."""
+    """Returns three times the value at the face between c and d, for a flux from a toward e."""
     ab, bc, cd, de = b - a, c - b, d - c, e - d
     bend0, bend1, bend2 = bc - ab, cd - bc, de - cd
     rough0 = _roughness(bend0, bend0 + 2.0 * bc)
@@ -46,9 +50,11 @@ def fluxes(
     flux: Array,
     upcoming: Array,
 ) -> None:
-    """Lax-Friedrichs splitting u·(v ± speed)/2, for a multiple of LANES faces from `first`.
+    """Fills `flux` for a run of faces from `first`, whose length is a multiple of LANES.
 
-    Meanwhile, as much of `upcoming` is brought into the cache.
+    The flux u·v is split into u·(v + speed)/2 and u·(v - speed)/2 (Lax-Friedrichs), and each part
+    is reconstructed from its upwind side. `peak` bounds |u|. Meanwhile the same length of
+    `upcoming` is fetched into the cache.
     """
     if speed < NEGLIGIBLE or peak < NEGLIGIBLE:
         flux[:] = 0.0
@@ -86,7 +92,7 @@ def fluxes(
 def correct_at_coasts(
     u: Array, v: Array, inside: Array, first: int, stride: int, speed: float, flux: Array
 ) -> None:
-    """No flux crosses a coast. It is first order where WENO would read the outside as empty."""
+    """Sets the flux across a coast to 0, and makes it first order where WENO would read outside."""
     for k in range(flux.size):
         left, right = first + k, first + k + stride
         seen = True

@@ -1,4 +1,8 @@
-"""The coefficients of L u = Σ_j ∇·(D_ij ∇u_j), which `Stencil` applies and `Assembler` stores."""
+"""Holds the coefficients of the diffusion operator, (L u)_i = Σ_j ∇·(D_ij ∇u_j) + ∇²(m_i u_i).
+
+`Stencil` applies the operator, and `Assembler` stores it as a matrix. Both take its coefficients
+from here, so explicit and implicit schemes solve the same equations.
+"""
 
 import math
 from collections.abc import Iterator
@@ -19,15 +23,24 @@ from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Padding
 from parsim.parallel.needs import Fields, Needs
 
-Link = tuple[int, int]  # to a neighbour: the axis, and the signed distance
+Neighbour = tuple[int, int]  # the axis, and the signed distance in cells
+# A stage may take a diffusivity a little below 0, and that is cut off. A dip beyond this share of
+# its largest magnitude is the model's own.
+_DEEPEST_DIP = 0.5
 
 
 class NegativeDiffusivityError(RunError):
-    """All ranks raise it together. It may be the fault of a stage that overshot."""
+    """A diffusivity has become negative, perhaps only in a stage that overshot.
+
+    All ranks raise it together.
+    """
 
 
 class Coupling(NamedTuple):
-    """The entry D[row, column] = scale[axis]·faces, by species. Without faces it is uniform."""
+    """One entry of the matrix over the species: D[row, column] = scale[axis]·faces.
+
+    An entry that is the same everywhere has no `faces`.
+    """
 
     row: int
     column: int
@@ -38,7 +51,10 @@ class Coupling(NamedTuple):
 def _entries(
     case: Case, species: tuple[int, ...]
 ) -> Iterator[tuple[int, int, Array, Profile | None]]:
-    """The entries of D that are not 0, each as a constant times a profile."""
+    """Yields each entry of D that is not 0, as (row, column, constant by axis, profile).
+
+    Taking out the constant lets entries such as D1·f(x) and D2·f(x) share their face values.
+    """
 
     def by_axis(constant: sympy.Expr) -> Array:
         return np.array([case.value(sym.along(constant, a)) for a in range(case.domain.ndim)])
@@ -69,17 +85,17 @@ def _entries(
 
 
 def profiles(case: Case, species: tuple[int, ...] | None = None) -> set[Profile]:
-    """Those that need coefficients on the faces; by default, of all species."""
+    """Returns the distinct profiles that need values on the faces. By default all species count."""
     entries = _entries(case, case.diffusing if species is None else species)
     return {profile for *_, profile in entries if profile}
 
 
 class Diffusion:
-    """L for `species`, which must include all that theirs are coupled to by cross-diffusion.
+    """The operator L for `species`, which must include all that cross-diffusion couples them to.
 
-    (Lu)_i at a cell is Σ_j Σ_links weight·(u_j at the neighbour - u_j at the cell). A weight is the
-    second difference's, times D_ij on the face, times the cell's `row_scale` if there is one. A
-    motility adds the like with skews, on the sum of the two values.
+    At a cell, (L u)_i = Σ_j Σ_neighbours weight·(u_j at the neighbour - u_j at the cell). The
+    weight is that of the second difference, times D_ij on the face, times the cell's `row_scale` if
+    there is one. A motility adds a like term with the face's skew, on the sum of the two values.
     """
 
     @staticmethod
@@ -100,7 +116,9 @@ class Diffusion:
         reach = self.weights.shape[1]
         self.padding = Padding(block, reach)
         steps = [side * distance for distance in range(1, reach + 1) for side in (-1, 1)]
-        self.links: list[Link] = [(axis, by) for axis in range(case.domain.ndim) for by in steps]
+        self.links: list[Neighbour] = [
+            (axis, by) for axis in range(case.domain.ndim) for by in steps
+        ]
         self._faces: dict[Profile, FaceCoefficient] = {}
         self.couplings = []
         for i, j, scale, profile in _entries(case, species):
@@ -128,7 +146,7 @@ class Diffusion:
         self._is_evaluated = True
         for profile, faces in self._faces.items():
             faces.update(t, u)
-            if profile.clamp and faces.deepest > 0.5 * faces.largest:
+            if profile.clamp and faces.deepest > _DEEPEST_DIP * faces.largest:
                 row, _, scale, _ = next(each for each in self.couplings if each.faces is faces)
                 key = "diffusion" if profile.motility == 0 else "motility"
                 raise NegativeDiffusivityError(
@@ -140,7 +158,11 @@ class Diffusion:
         self.stiffness = self._unit_stiffness * self.largest(self.species)
 
     def largest(self, species: tuple[int, ...]) -> float:
-        """A bound on the eigenvalues of D among these species, in any units, as last evaluated."""
+        """Bounds the eigenvalues of D among these species, as D was last evaluated.
+
+        The bound is the spectral radius of the entries' largest magnitudes, which does not depend
+        on the species' units.
+        """
         bounds = {
             (row, column): max(map(abs, scale.tolist())) * (faces.largest if faces else 1.0)
             for row, column, scale, faces in self.couplings
@@ -152,8 +174,10 @@ class Diffusion:
         matrix[tuple(zip(*bounds, strict=True))] = list(bounds.values())
         return float(abs(np.linalg.eigvals(matrix)).max())
 
-    def link_weights(self, coupling: Coupling, link: Link) -> tuple[Array, Array]:
-        """Flat arrays (a, b), for which one neighbour adds a·(its value) - b·(the cell's)."""
+    def link_weights(self, coupling: Coupling, link: Neighbour) -> tuple[Array, Array]:
+        """Returns flat arrays (a, b) such that this neighbour adds a·(its value) -
+        b·(the cell's).
+        """
         (axis, by), faces, shifted = link, coupling.faces, self.padding.shifted
         weight = coupling.scale[axis] * self.weights[axis, abs(by) - 1]
         scale = np.full(self.padding.block.size, weight)

@@ -26,9 +26,9 @@ from parsim.parallel.needs import Fields, Needs
 
 
 class Profile(NamedTuple):
-    """What a `FaceCoefficient` follows from. Entries of D that agree on it share one.
+    """All that decides the values of a `FaceCoefficient`. Entries of D that agree on it share one.
 
-    With `clamp`, negative values become 0: a stage may dip just below zero density.
+    With `clamp`, negative values become 0, since a stage may dip just below zero density.
     """
 
     diffusivity: Expr
@@ -39,7 +39,11 @@ class Profile(NamedTuple):
 
 
 def _cell_values(expression: Expr) -> Iterator[Expr]:
-    """The densities, the nonlocal terms, and the largest parts that depend on the place alone."""
+    """Yields the parts of an expression that must be known in the cells on both sides of a face.
+
+    They are the densities, the nonlocal terms, and the largest parts that depend on the place
+    alone.
+    """
     if sym.is_uniform(expression):
         return
     of_place = not expression.has(sym.Density, sym.ByAxis)
@@ -59,7 +63,10 @@ def _inputs(case: Case, profile: Profile) -> list[Expr]:
 
 @compiled
 def _measure(faces: Array, starts: Indices, n: int, clamp: bool, bits: Indices) -> None:
-    """Raises bits[0] to the largest magnitude, and bits[1] to that of a negative value."""
+    """Finds the faces' largest magnitude, and that of their negative values, before clamping.
+
+    The results raise bits[0] and bits[1]. They are compared as integers, which vectorises.
+    """
     largest, deepest = bits[0], bits[1]
     for start in starts:
         row = faces[start : start + n]
@@ -72,11 +79,12 @@ def _measure(faces: Array, starts: Indices, n: int, clamp: bool, bits: Indices) 
 
 
 class FaceCoefficient:
-    """`values[axis, c]` is D on the face between padded cell c and the next one along the axis.
+    """A diffusivity on the faces of one block.
 
+    `values[axis, c]` is D on the face between the padded cell c and the next one along the axis.
     `skews` is indexed alike, and is None without a motility. At a coast D is scaled by 1 - a of the
-    `coast` rule. After `update`, `largest` is the largest magnitude on any rank, and `deepest` that
-    of a negative value before clamping.
+    coast's ghost rule. After `update`, `largest` is the largest magnitude on any rank, and
+    `deepest` is that of a negative value before clamping.
     """
 
     @staticmethod
@@ -163,7 +171,10 @@ class FaceCoefficient:
 
 
 def _ghost_rules(case: Case, cell_value: Expr) -> GhostRules:
-    """A wall holds only a species that diffuses."""
+    """Returns the rules for one cell value.
+
+    A wall sets the density only of a species that diffuses.
+    """
     if isinstance(cell_value, sym.Density) and cell_value.index in case.diffusing:
         return case.species[cell_value.index].walls.rules(lambda wall: wall.on_wall)
     return case.domain.walls.mirrors
@@ -173,7 +184,10 @@ def _ghost_rules(case: Case, cell_value: Expr) -> GhostRules:
 def _on_a_face(
     profile: Profile, lows: tuple[tuple[Expr, Expr], ...], highs: tuple[tuple[Expr, Expr], ...]
 ) -> list[Expr]:
-    """The face value, and any skew. `lows` and `highs` pair each cell value with its symbols."""
+    """Returns the formulas of the face value and of any skew.
+
+    `lows` and `highs` pair each cell value with its symbol on that side of the face.
+    """
     low, high = dict(lows), dict(highs)
     face, skew = mean_and_skew(profile.diffusivity, profile.motility, profile.density, low, high)
     if INSIDE in low:

@@ -1,4 +1,4 @@
-"""The term L u with the exact symbol -k², for constant diffusivities on a box."""
+"""Applies diffusion with the exact symbol -k², for constant diffusivities on a box."""
 
 import functools
 
@@ -11,7 +11,7 @@ from parsim.parallel.transform import Transform
 
 
 class SpectralDiffusion:
-    """For `Equation.rate`. Schemes use their solvers instead."""
+    """The term L u for `Equation.rate`. The schemes apply it through their solvers instead."""
 
     def __init__(self, landscape: Landscape) -> None:
         self._case = case = landscape.case
@@ -21,6 +21,7 @@ class SpectralDiffusion:
         self._decay = functools.reduce(np.add.outer, by_axis).ravel()
 
     def add_to(self, rate: Array, u: Array) -> None:
+        """Adds L u to the rate. Both are indexed [species, cell]."""
         case, modes = self._case, np.empty(self._transform.size)
         for j in case.diffusing:
             field = u[j] - case.species[j].walls.level

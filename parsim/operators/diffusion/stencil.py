@@ -1,4 +1,8 @@
-"""Reactions and L u together, on padded states: one rate, or all the stages of a step."""
+"""Evaluates the reactions and the diffusion together, in one pass over the cells.
+
+It gives either one rate, or all the stages of an explicit step. The states are kept with their
+ghost cells from one stage to the next, so that nothing is copied between stages.
+"""
 
 import functools
 import math
@@ -24,7 +28,10 @@ _ROW_SCALE = sympy.Symbol("row_scale")
 
 
 class _Table(NamedTuple):
-    """Stages as the kernel reads them. The columns are named in `kernels/stages.py`."""
+    """The stages of a step, as arrays that the kernel reads.
+
+    `kernels/stages.py` names the columns.
+    """
 
     routes: Indices
     numbers: Array
@@ -33,6 +40,7 @@ class _Table(NamedTuple):
 
 @functools.lru_cache(128)
 def _table(step: Stages, own: float = 1.0) -> _Table:
+    """Converts stages to a table. `own` is the weight of the state that each stage starts from."""
     routes = np.empty((len(step.stages), 3), np.int64)
     numbers = np.zeros((len(step.stages), stages.WEIGHTS + step.slot_count))
     for j, (weights, rate) in enumerate(step.stages):
@@ -51,10 +59,10 @@ _ONE_RATE.routes[:] = 0
 
 
 class Stencil:
-    """F(u, t) = reactions + L u in the live cells, with D as `diffusion` last evaluated it.
+    """Evaluates F(u, t) = reactions + L u in the live cells, with D as it was last evaluated.
 
-    It holds `slots` padded states. With `differences`, states are differences of densities, so the
-    walls' values count as 0. Work follows the cells inside the habitat.
+    It holds `slots` padded states. With `differences`, the states are differences of densities, so
+    the walls' values count as 0. Cells outside the habitat cost no work.
     """
 
     @staticmethod
@@ -130,7 +138,9 @@ class Stencil:
         )
 
     def _sweep(self, source: int, *arguments: Any) -> None:
-        """Runs the kernel on all live cells, while the ghosts of a slot come from other ranks."""
+        """Runs the kernel on all live cells, while the ghosts of the slot `source`
+        are exchanged.
+        """
         halo = self._halo
         if not halo.has_neighbours:
             self._kernel(self._states, *arguments, self._live, *self._fixed)
@@ -143,7 +153,7 @@ class Stencil:
             self._kernel(self._states, *arguments, self._rim, *self._fixed)
 
     def rate(self, t: float, u: Array, out: Array) -> None:
-        """out = F(u, t), and 0 where cells are not live. Both are indexed [species, cell]."""
+        """Sets out = F(u, t), and 0 where cells are not live. Both are indexed [species, cell]."""
         stages.load_runs(self._states[0], u, self._inside)
         if self._has_dead_cells:
             out.fill(0.0)
@@ -159,9 +169,9 @@ class Stencil:
         out: Array,
         window: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
-        """Takes the stages from u, with their times kept within `window`. `out` may be u.
+        """Takes the stages of a step h from u, with their times kept within `window`.
 
-        Only the cells inside are written.
+        Only the cells inside the habitat are written to `out`, which may be u itself.
         """
         states, (routes, numbers, _) = self._states, _table(step)
         for slot in range(len(states) if self._is_held else 1):
@@ -174,12 +184,12 @@ class Stencil:
         stages.store_runs(out, states[step.slots[-1]], self._inside)
 
     def error(self, step: Stages, out: Array) -> None:
-        """The estimate of the step just taken, in the live cells of `out`."""
+        """Writes the error estimate of the step just taken into the live cells of `out`."""
         stages.blend_runs(out, self._states, step.slots[-1], _table(step).error, self._live)
 
 
 def _located(runs: Indices, padding: Padding) -> Indices:
-    """Runs with their places in the block and in the padded layout."""
+    """Adds to each run of cells its first index in the block, and in the padded layout."""
     row, column, _ = runs.T
     starts = padding.block.row_starts, padding.row_starts
     return np.column_stack([runs, *(each[row] + column for each in starts)])

@@ -1,6 +1,7 @@
-"""A short weighting summed directly along the first axis, for each mode of the other axes.
+"""Convolves with a short kernel along the first axis by a direct sum, for each mode of the other
+axes.
 
-That costs less than transforming the axis and back, and needs a halo in place of transposes.
+That costs less than transforming the axis and back, and it needs a halo in place of transposes.
 """
 
 import numpy as np
@@ -16,10 +17,14 @@ from parsim.parallel.block import Block
 from parsim.parallel.halo import images
 from parsim.parallel.needs import Fields, Needs, Scratch
 
+# Columns are taken in panels of this width, so that the ring of rows fits in the fastest cache.
 _PANEL = 64
+# So many adjacent rows are summed together, since they share most of their loads.
 _ROWS_AT_ONCE = 4
+# Rows this far ahead are fetched into the cache.
 _ROWS_AHEAD = 8
-_RING = 128  # a power of two, above the rows that the longest direct sum spans
+# The ring holds so many rows. It is a power of two, and more than the longest direct sum spans.
+_RING = 128
 
 
 @inlined
@@ -29,7 +34,7 @@ def _row(ring: Array, i: int, column: int) -> Lanes:
 
 @inlined
 def _taps(ring: Array, middle: int, p: int, weights: Array, column: int, odd: bool) -> Lanes:
-    """Σ weights[q]·(the row q before `middle` ± the row q after it), for some q from p on."""
+    """Returns Σ_q weights[q]·(row[middle - q] ± row[middle + q]), for TAPS_AT_ONCE q from p on."""
 
     def tap(q: int) -> Lanes:
         before, after = _row(ring, middle - q, column), _row(ring, middle + q, column)
@@ -43,7 +48,7 @@ def _taps(ring: Array, middle: int, p: int, weights: Array, column: int, odd: bo
 
 @inlined
 def _sum_rows(ring: Array, i: int, weights: Array, column: int, odd: bool) -> tuple[Lanes, ...]:
-    """The sums about four adjacent rows, which share most of their loads."""
+    """Returns the whole sums about the four rows from i on."""
     own = load(weights, column)
     a, b = own * _row(ring, i, column), own * _row(ring, i + 1, column)
     c, d = own * _row(ring, i + 2, column), own * _row(ring, i + 3, column)
@@ -59,7 +64,12 @@ def _sum_rows(ring: Array, i: int, weights: Array, column: int, odd: bool) -> tu
 def _filter(
     lines: Array, sources: Indices, weights: Array, odd: bool, out: Array, ring: Array, spill: Array
 ) -> None:
-    """Each panel of columns passes through a ring of rows, so the sums run in the fastest cache."""
+    """Sets out[i, j] = Σ_q weights[q, j]·(line[i - q, j] ± line[i + q, j]).
+
+    The sign is minus if the kernel is `odd`, and the term q = 0 counts once. `sources` says which
+    row of `lines` stands at each position, ghosts included. Each panel of columns passes through a
+    ring of rows.
+    """
     (rows, columns), reach = out.shape, weights.shape[1] // _PANEL - 1
     for panel in range(len(weights)):
         first, w = panel * _PANEL, weights[panel]
@@ -87,11 +97,14 @@ def _filter(
 
 
 class LineFilter:
-    """Fill `spectrum`, call `exchange`, then `apply` any number of weightings."""
+    """The direct sum for one block.
+
+    Fill `spectrum`, call `exchange`, then `apply` any number of kernels.
+    """
 
     @staticmethod
     def needs(reach: int) -> Needs:
-        """A field, beside which the rows from other ranks are few."""
+        """Declares one field. The rows that come from other ranks are few beside it."""
         return {"lines": Fields(shared=(Scratch.SPECTRUM, reach))}
 
     def __init__(self, block: Block, shape: tuple[int, ...], reach: int) -> None:
@@ -113,7 +126,9 @@ class LineFilter:
         self._work = arrays.zeros(_RING * _PANEL), np.zeros(LANES)
 
     def arrange(self, weights: Array) -> Array:
-        """From [distance, column] to [panel, distance and column], padded with zeros."""
+        """Reorders weights from [distance, column] to [panel, distance and column],
+        with padding.
+        """
         missing = self._reach + 1 - len(weights), -self._columns % _PANEL
         padded = np.pad(weights, [(0, n) for n in missing]).reshape(self._reach + 1, -1, _PANEL)
         arranged = arrays.zeros(padded.swapaxes(0, 1).shape)

@@ -48,6 +48,8 @@ def jobs(expressions: Sequence[Expr], known: Container[Expr] = ()) -> list[Job]:
 
 @dataclass(frozen=True)
 class _Operand:
+    """A function that evaluates one operand, and the operators that take its values."""
+
     values: Callable[[Array, float], Array]
     operators: list[NonlocalOperator]
 
