@@ -13,7 +13,7 @@ def solved(apply, rhs):
         out[:] = apply(given)
 
     x = np.zeros(rhs.size)
-    arnoldi = Arnoldi(SimpleNamespace(total=lambda values: values), rhs.size, 8)
+    arnoldi = Arnoldi(SimpleNamespace(global_sum=lambda values: values), rhs.size, 8)
     with np.errstate(all="ignore"):
         return gmres(arnoldi, operator, rhs, x, 1e-12), x
 

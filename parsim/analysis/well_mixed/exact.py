@@ -88,7 +88,7 @@ def _restricted(reaction: Expr, own: Expr, absent: list[Expr]) -> Expr:
 
 def _sign(expression: Expr) -> int:
     """Returns the sign for all positive densities, if the coefficients alone settle it."""
-    product = sympy.Mul(*sympy.fraction(sympy.failing_together(expression)))
+    product = sympy.Mul(*sympy.fraction(sympy.together(expression)))
     signs = set(
         map(sympy.sign, sympy.Poly(product).coeffs() if product.free_symbols else [product])
     )
