@@ -8,10 +8,12 @@ from parsim.casefile.namespace import Namespace
 from parsim.casefile.species_keys import read_habitat
 from parsim.casefile.wall_keys import Side, WallCondition
 from parsim.expressions import symbols as sym
+from parsim.expressions.scope import NEEDS_SPACE
 from parsim.model.case import Domain
-from parsim.model.source import Source
+from parsim.model.source import Key, Source
 
 _CELLS, _SPACING = ("domain", "cells"), ("domain", "spacing")
+_SPATIAL_KEYS = ("diffusion", "motility", "velocity", "walls", "boundary_value")
 # A projection that changes lengths by more than this share gets a warning.
 _DISTORTION = 0.05
 
@@ -62,9 +64,27 @@ def _axis(
     return (low, high), names.whole(_CELLS, cells, least=1)
 
 
+def _without_space(
+    raw: Source, boundary: tuple[str, ...], walls: list[dict[Side, WallCondition]]
+) -> Domain:
+    """Returns the single cell of a case with no [domain], and refuses the keys that need space."""
+    everyone = raw.table["species"]
+    keys: list[Key] = [("species", name, key) for name in everyone for key in _SPATIAL_KEYS]
+    # `start_from` makes a map of each species' start, which the cell can take.
+    starts = {f"start_{name}" for name in everyone}
+    keys += [("maps", name) for name in raw.get(("maps",), {}) if name not in starts]
+    for key in keys:
+        if raw.get(key, 0) != 0:
+            raise raw.error(key, f"this needs space, {NEEDS_SPACE}")
+    closed = wall_keys.shared_walls(raw, walls, ndim=1, nodes=False)
+    return Domain(((0.0, 1.0),), (1,), boundary, closed, has_space=False)
+
+
 def read_domain(
     raw: Source, names: Namespace, boundary: tuple[str, ...], walls: list[dict[Side, WallCondition]]
 ) -> Domain:
+    if not names.scope.has_space:
+        return _without_space(raw, boundary, walls)
     ndim = names.scope.ndim
     given = zip(_by_axis(raw, _SPACING, ndim), _by_axis(raw, _CELLS, ndim), strict=True)
     bounds, cells = zip(*(_axis(raw, names, a, *each) for a, each in enumerate(given)), strict=True)

@@ -18,6 +18,9 @@ from parsim.model.source import Key, Source, numbered
 def _one_number(raw: Source, names: Namespace, key: Key) -> Expr:
     """Reads an expression that must have the same value in every cell."""
     expression = sym.without_old(names.scalar(key))
+    if not names.scope.has_space:  # Conditions and tracked numbers read the state through means.
+        parts = expression.atoms(sym.Density, sym.Nonlocal)
+        expression = expression.xreplace({part: sym.Mean(part) for part in parts})
     if not sym.is_one_number(expression) or expression.has(sym.Draw):
         raise raw.error(
             key,

@@ -53,7 +53,8 @@ class Namespace:
         ndim = sum(source.get(("domain", axis)) is not None for axis in "xyz")
         if frame.like(source):
             ndim = 2 + (source.get(("domain", "z")) is not None)
-        self.scope = Scope(max(ndim, 1), self._names("kernels"))
+        has_space = source.get(("domain",)) is not None
+        self.scope = Scope(max(ndim, 1), self._names("kernels"), has_space)
         if frame.like(source) or source.get(frame.CRS) is not None:
             self.scope.project = self._project
         self.parameters: dict[str, float] = {}

@@ -39,6 +39,8 @@ def resolved_table(case: Case) -> dict[str, Any]:
             "positivity": method.positivity,
         },
     }
+    if not case.domain.has_space:
+        del defaults["domain"]
     for name, values in defaults.items():
         table[name] = {**values, **table.get(name, {})}
     return table

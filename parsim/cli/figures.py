@@ -53,6 +53,9 @@ def _plot(given: argparse.Namespace) -> None:
             f"a picture holds at most {_MOST_PANELS} fields and times. Give fewer, or use --movie."
         )
     folder = given.output or run.folder.path
+    if not run.case.domain.has_space and not (is_sweep or given.fields or given.movie):
+        print(fields.totals({"": run}, folder / f"totals.{given.format}", run.case.title))
+        return
     if given.over:
         print(landscape.over(view, given.over, formulas, chosen, folder / f"map.{given.format}"))
     else:

@@ -21,6 +21,7 @@ from parsim.expressions.evaluate import SMOOTH
 from parsim.expressions.syntax import COMPARISONS, ExpressionError, Node
 
 _MOST_ARGUMENTS = 64
+NEEDS_SPACE = "but the case has no [domain]. Add one, such as x = [0, 100] with cells = 200."
 _DIFFUSION = "Diffusion goes under the key 'diffusion', as in diffusion = \"D\"."
 # Functions that users often try and that do not exist, each with what to write instead.
 _RESPELLINGS = {
@@ -78,8 +79,8 @@ class Scope:
     `used` collects the names that have been looked up.
     """
 
-    def __init__(self, ndim: int, weightings: Iterable[str] = ()) -> None:
-        self.ndim = ndim
+    def __init__(self, ndim: int, weightings: Iterable[str] = (), has_space: bool = True) -> None:
+        self.ndim, self.has_space = ndim, has_space
         self.declared: dict[str, Value] = {}
         self.used: set[str] = set()
         self._weightings = list(weightings)
@@ -87,7 +88,7 @@ class Scope:
             "pi": number(math.pi),
             "π": number(math.pi),
             "t": sym.TIME,
-            **dict(zip("xyz"[:ndim], sym.COORDINATES, strict=False)),
+            **dict(zip("xyz"[: ndim if has_space else 0], sym.COORDINATES, strict=False)),
         }
         self._functions: dict[str, tuple[int, int, Callable[..., Value]]] = {
             **_LOCAL_FUNCTIONS,
@@ -156,6 +157,8 @@ class Scope:
         for table in (self.declared, self._built_in):
             if name in table:
                 return table[name]
+        if name in ("x", "y", "z") and not self.has_space:
+            raise ExpressionError(f"'{name}' is a coordinate, {NEEDS_SPACE}")
         if name in ("y", "z"):
             raise ExpressionError(f"the domain has no {name} axis. Add domain.{name}.")
         if name in self._functions:
@@ -204,6 +207,18 @@ class Scope:
         return first
 
     def _call(self, node: Node) -> Value:
+        value = self._apply_function(node)
+        if self.has_space:
+            return value
+        if isinstance(value, Expr) and sym.is_habitat_wide(value) and not value.is_anchored:
+            return value.on_uniform.subs(sym.AREA, 1) * value.operand
+        for part in algebra.components(value):
+            terms = sym.nonlocal_terms([part])
+            if part.has(sym.PointMass) or any(t.reach is not sym.Reach.PAST for t in terms):
+                raise ExpressionError(f"{node.text} acts in space, {NEEDS_SPACE}")
+        return value
+
+    def _apply_function(self, node: Node) -> Value:
         name, parts = node.text, node.parts
         is_variable = name in self.declared or name in self._built_in
         if is_variable and (len(parts) == 1 or name not in self._functions):

@@ -133,6 +133,8 @@ class Domain:
     garvie_corners: bool = False
     habitat: Expr | None = None
     place: Place | None = None  # with domain.like or crs
+    # A case with no [domain] has no space. It is solved in a single cell of size 1.
+    has_space: bool = True
 
     @property
     def ndim(self) -> int:

@@ -38,11 +38,14 @@ def describe(case: Case) -> list[str]:
     domain, time = case.domain, case.time
     step = f"dt = {time.dt:g}" if time.dt else f"automatic steps with tolerance {time.tolerance:g}"
     pace = [f"time: to {time.end:g} by {case.scheme.name}, {step}", *_automatic_choice(case)]
+    grid = (
+        f"{' x '.join(map(str, domain.shape))} {'nodes' if domain.nodes else 'cells'}, "
+        f"spacing {' x '.join(f'{h:.4g}' for h in domain.spacing)}, "
+        f"{' and '.join(dict.fromkeys(domain.boundary))}"
+    )
     return [
         f"species: {', '.join(case.names)}",
-        f"grid: {' x '.join(map(str, domain.shape))} {'nodes' if domain.nodes else 'cells'}, "
-        f"spacing {' x '.join(f'{h:.4g}' for h in domain.spacing)}, "
-        f"{' and '.join(dict.fromkeys(domain.boundary))}",
+        f"grid: {grid if domain.has_space else 'none, since the case has no [domain]'}",
         *_place(case),
         *(pace if case.has_rates else [f"time: to {time.end:g} by events alone"]),
     ]

@@ -100,7 +100,7 @@ def labelled(
             data[name].attrs["grid_mapping"] = case.free_name("crs")
     if case.output.tracked:
         _add_tracked(data, case, times, tracked)
-    return data
+    return data if case.domain.has_space else data.squeeze(axes, drop=True)
 
 
 def _add_tracked(data: xarray.Dataset, case: Case, times: Array, rows: Array) -> None:
