@@ -1,6 +1,7 @@
-"""Bounds on an expression while the time runs over an interval, for many intervals at once.
+"""This module bounds an expression while the time runs over an interval, by interval arithmetic.
 
-The bounds always hold, and may be wider than the truth where the time appears more than once.
+It works on arrays of many intervals at once. The bounds always hold, but may be wider than the true
+range where the time appears more than once.
 """
 
 import functools
@@ -14,7 +15,7 @@ from sympy import Expr
 from parsim.expressions import symbols as sym
 from parsim.expressions.evaluate import FUNCTIONS
 
-Bounds = tuple[Any, Any]  # the least and the greatest value
+Bounds = tuple[Any, Any]  # These are the least and the greatest value.
 
 
 def _hull(*values: Any) -> Bounds:
@@ -26,7 +27,7 @@ def _product(a: Bounds, b: Bounds) -> Bounds:
 
 
 def _even(function: Callable[[Any], Any], a: Bounds) -> Bounds:
-    """For a function of |a| that is monotonic."""
+    """Bounds a monotonic function of |a|."""
     return _hull(function(a[0]), function(a[1]), function(np.clip(0.0, *a)))
 
 
@@ -38,10 +39,12 @@ def _power(base: Bounds, exponent: Bounds) -> Bounds:
 
 
 def _contains(a: Bounds, phase: float, period: float) -> Any:
+    """Returns whether the interval holds phase + k·period for some whole number k."""
     return np.floor((a[1] - phase) / period) >= np.ceil((a[0] - phase) / period)
 
 
 def _wave(function: Callable[[Any], Any], crest: float, a: Bounds) -> Bounds:
+    """Bounds a sine or cosine that has a maximum at the phase `crest`."""
     low, high = _hull(*map(function, a))
     has_trough, has_crest = (_contains(a, crest + shift, 2 * np.pi) for shift in (np.pi, 0))
     return np.where(has_trough, -1.0, low), np.where(has_crest, 1.0, high)
@@ -53,6 +56,7 @@ def _tangent(a: Bounds) -> Bounds:
 
 
 def _equal(a: Bounds, b: Bounds) -> Bounds:
+    """Bounds a == b. The results say whether it must hold, and whether it may."""
     return 1.0 * ((a[0] == b[1]) & (a[1] == b[0])), 1.0 * ((a[0] <= b[1]) & (b[0] <= a[1]))
 
 
@@ -79,7 +83,10 @@ _RULES: dict[type, Callable[..., Bounds]] = {
 
 
 def enclose(expression: Expr, known: Mapping[Expr, Bounds]) -> Bounds:
-    """`known` gives the bounds of every symbol. Arrays broadcast."""
+    """Returns the least and greatest value that an expression may have.
+
+    `known` gives the bounds of every symbol in it, as numbers or as arrays that broadcast.
+    """
     found = dict(known)
 
     def bounds(part: Expr) -> Bounds:
@@ -91,7 +98,7 @@ def enclose(expression: Expr, known: Mapping[Expr, Bounds]) -> Bounds:
                 found[part] = part.table.bounds(*arguments[0])
             elif part.func in _RULES:
                 found[part] = _RULES[part.func](*arguments)
-            elif len(arguments) == 1:  # all others are monotonic in each argument
+            elif len(arguments) == 1:  # All other functions are monotonic in each argument.
                 found[part] = _hull(*map(FUNCTIONS[part.func], arguments[0]))
             else:
                 corners = (FUNCTIONS[part.func](p, q) for p in arguments[0] for q in arguments[1])

@@ -1,7 +1,9 @@
-"""Step functions of the time whose jumps mark everything that a step must not pass over.
+"""This module finds the moments in an expression's time dependence that a step must not pass over.
 
-A switch is its own marker. Between the other markers' jumps, each part of an expression that
-depends on the time is monotonic. So a step between two of them shows any bump at one of its ends.
+It expresses them as markers: step functions of the time, whose jumps are those moments. A switch,
+such as `t > 5`, is its own marker. A smooth part gets markers that jump at its extremes, so between
+their jumps it is monotonic. A step between two jumps therefore shows any bump at one of its ends.
+`stepping/timeline.py` locates the jumps.
 """
 
 import functools
@@ -18,23 +20,29 @@ _WITHOUT_MARKERS = sym.Where | sym.Ratio | sym.ByAxis | sym.Series
 
 
 class Marker(NamedTuple):
-    steps: Expr  # depends on the time, and perhaps on the place, but on no density
+    """A step function of the time, and perhaps of the place, but of no density.
+
+    With `is_switch`, the expression itself jumps when the marker does.
+    """
+
+    steps: Expr
     is_switch: bool
 
 
 def is_forcing(expression: Expr) -> bool:
-    """True if it changes with the time in a way that is known in advance."""
+    """Returns whether an expression changes with the time in a way that is known in advance."""
     return expression.has(sym.TIME) and not expression.has(sym.Density, sym.Nonlocal, sym.Changing)
 
 
 def _moves(expression: Expr) -> bool:
-    """True if it also changes between the jumps of the step functions in it."""
+    """Returns whether an expression changes in time between the jumps of its step functions."""
     if isinstance(expression, sym.Stepwise):
         return False
     return expression == sym.TIME or any(map(_moves, expression.args))
 
 
 def _own_markers(node: Expr) -> Iterator[Marker]:
+    """Yields the markers that one node of an expression adds to those of its arguments."""
     moving = [part for part in node.args if is_forcing(part) and _moves(part)]
     if node.is_Add or node.is_Mul:
         if len(moving) > 1:
@@ -48,13 +56,13 @@ def _own_markers(node: Expr) -> Iterator[Marker]:
     elif isinstance(node, sympy.sin | sympy.cos | sympy.tan):
         crests = node.args[0] / float(sympy.pi) + (0.5 if isinstance(node, sympy.sin) else 0)
         yield Marker(sym.Floor(crests), False)
-    else:  # a bump has its top, and a sigmoid its middle, where its argument is 0
+    else:  # A bump has its top, and a sigmoid its middle, where its argument is 0.
         yield from (Marker(sym.Less(0, part), False) for part in moving)
 
 
 @functools.lru_cache(16)
 def markers(terms: tuple[Expr, ...]) -> list[Marker]:
-    """Inner ones first, in the same order on every rank."""
+    """Returns the markers of all terms, inner ones first, in the same order on every rank."""
     forced = [sym.without_old(term) for term in terms if term.has(sym.TIME)]
     nodes = dict.fromkeys(node for term in forced for node in sympy.postorder_traversal(term))
     found = (marker for node in nodes for marker in _own_markers(node))
@@ -62,7 +70,7 @@ def markers(terms: tuple[Expr, ...]) -> list[Marker]:
 
 
 def place_parts(expression: Expr) -> list[Expr]:
-    """The largest parts that depend on the place and not on the time."""
+    """Returns the largest parts that depend on the place and not on the time."""
     if sym.is_uniform(expression):
         return []
     if not expression.has(sym.TIME):
@@ -71,7 +79,7 @@ def place_parts(expression: Expr) -> list[Expr]:
 
 
 def forcing_parts(expression: Expr) -> list[Expr]:
-    """The largest parts that depend on the time and on nothing else that varies."""
+    """Returns the largest parts that depend on the time and on nothing else that varies."""
     if sym.is_uniform(expression):
         return [expression] if expression.has(sym.TIME) else []
     return [part for each in expression.args for part in forcing_parts(each)]

@@ -1,4 +1,7 @@
-"""The slices of maps that change in time. A rank holds two of each, for its own block."""
+"""This module reads the slices of maps that change in time, as a run comes to them.
+
+A rank holds two slices of each map for its own block, the present one and the next.
+"""
 
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -15,7 +18,10 @@ from parsim.parallel.block import Block
 from parsim.parallel.collective import failing_together
 from parsim.regions import slabs
 
-_VALUES_CHECKED = 1 << 27
+# To stay within seconds, `check_slices` looks at about this many values in all, and in one slice.
+_VALUES_CHECKED, _VALUES_IN_A_SLICE = 1 << 27, 1 << 20
+# A run that ends exactly at a slice does not need the one after it.
+_JUST_BEFORE = 0.999999
 
 
 def _changing(case: Case, symbols: Iterable[Expr]) -> list[Expr]:
@@ -23,7 +29,9 @@ def _changing(case: Case, symbols: Iterable[Expr]) -> list[Expr]:
 
 
 class ChangingMaps:
-    """Keeps the `fields` of such maps up to date. They come holding the slices at t = 0."""
+    """Keeps those of `fields` that are slices up to date. They must start as the slices at t =
+    0.
+    """
 
     def __init__(
         self, case: Case, block: Block, fields: Mapping[Expr, Array], inside: Array | None
@@ -33,7 +41,7 @@ class ChangingMaps:
         self._held = {symbol: case.slice_at(symbol, 0.0) for symbol in self._fields}
 
     def set_time(self, t: float) -> None:
-        """All ranks call together."""
+        """Makes the fields hold the slices around time t. All ranks must call together."""
         for symbol, field in self._fields.items():
             if (number := self._case.slice_at(symbol, t)) == self._held[symbol]:
                 continue
@@ -55,7 +63,7 @@ class ChangingMaps:
 
 
 def check_slices(case: Case) -> None:
-    """Refuses now the gaps that a run would meet later. A large grid is sampled."""
+    """Refuses in advance the gaps in maps that a run would meet. A large grid is only sampled."""
     for index in sorted(
         {s.index for s in _changing(case, sym.maps(f for _, f in case.formulas()))}
     ):
@@ -64,9 +72,13 @@ def check_slices(case: Case) -> None:
         numbers = range(len(spec.times))
         if not spec.clock.periodic:
             numbers = numbers[
-                spec.clock.index(0.0) : spec.clock.index(case.time.end * 0.999999) + 2
+                spec.clock.index(0.0) : spec.clock.index(case.time.end * _JUST_BEFORE) + 2
             ]
-        size = case.domain.size * max(len(numbers), _VALUES_CHECKED >> 20) / _VALUES_CHECKED
+        size = (
+            case.domain.size
+            * max(len(numbers), _VALUES_CHECKED // _VALUES_IN_A_SLICE)
+            / _VALUES_CHECKED
+        )
         stride = int(np.ceil(size ** (1 / case.domain.ndim)))
         lattice: Region = tuple(slice(0, n, stride) for n in case.domain.shape)
         with ExitStack() as open_files:

@@ -1,4 +1,7 @@
-"""What is fixed on a rank's block during a run: coordinates, maps, the habitat, cell volumes."""
+"""This module holds all that expressions read on a rank's block, apart from the densities.
+
+That is the parameters, coordinates, maps, series and habitat, and the history of delays.
+"""
 
 import copy
 import functools
@@ -28,14 +31,24 @@ from parsim.regions import slabs
 from parsim.schedule import SAME_TIME
 
 INSIDE, LIVE = sympy.symbols("inside live")
-_SCALARS = 3  # beside one for each species
+_SCALARS = 3  # Kernels have room for this many scalars of their own, plus one for each species.
 
 
 class Landscape:
-    """`inside` is 1 in the habitat, and `live` where densities change; None means everywhere."""
+    """The inputs of a case, sampled on one block.
+
+    Attributes:
+        inputs: What kernels read.
+        inside: A flat field that is 1 in the habitat and 0 outside, or None without a habitat.
+        live: The same for the points whose densities can change, which leaves out any that a wall
+            holds. It is None if all can.
+        history: The past states, if the case has delays.
+        notes: The warnings that sampling gave.
+    """
 
     @staticmethod
     def _keys(case: Case) -> list[Expr]:
+        """Returns the symbols of the fields that are sampled once and kept."""
         terms = [term for _, term in case.formulas()]
         places = [*sym.maps(terms), *sym.points(terms)]
         masks = [LIVE] if case.domain.has_held_nodes else []
@@ -49,11 +62,17 @@ class Landscape:
         return {"maps and masks": Fields(len(cls._keys(case)))}
 
     def scalars(self, count: int) -> Array:
-        """The parameters that follow the case's. All kernels share them: set them before a call."""
+        """Returns room for a kernel's own scalars, which follow the case's parameters.
+
+        All kernels share it, so set the values before each call.
+        """
         return self.inputs.parameters[len(self.case.parameters) :][:count]
 
     def set_time(self, t: float) -> None:
-        """Brings the piece of each series, and the slices of maps, up to date on all ranks."""
+        """Selects the linear piece of each series, and the slices of maps, that go on from t.
+
+        All ranks must call together, since a slice may have to be read.
+        """
         for slot, table in self._series.items():
             start, end = self._pieces[slot]
             if not start <= t * (1 + SAME_TIME) < end:
@@ -63,7 +82,11 @@ class Landscape:
                 self._changing_maps.set_time(t)
 
     def with_own_nonlocal_fields(self, case: Case | None = None) -> "Landscape":
-        """The same, for nonlocal terms that are kept up to date apart from the equations'."""
+        """Returns a copy that shares all fields except those of nonlocal terms.
+
+        Formulas that are evaluated apart from the equation need one, so as not to disturb its
+        terms.
+        """
         other = copy.copy(self)
         fixed = {k: f for k, f in self.inputs.fields.items() if not isinstance(k, sym.Nonlocal)}
         other.case, other.inputs = case or self.case, replace(self.inputs, fields=fixed)
@@ -71,13 +94,13 @@ class Landscape:
 
     @functools.cached_property
     def area(self) -> float:
-        """The habitat's size. All ranks must first ask together."""
+        """The habitat's length, area or volume. The first time, all ranks must ask together."""
         return float(
             self.integrals([np.ones(self.block.size) if self.inside is None else self.inside])[0]
         )
 
     def __init__(self, case: Case, block: Block, start: Array) -> None:
-        """Also fills `start`, which comes from the same reading of the maps."""
+        """Samples the maps and the habitat, and with them fills `start` with the initial state."""
         self.case, self.block = case, block
         domain = case.domain
         arrays = block.allocate(self.needs(case)["maps and masks"])
@@ -106,11 +129,11 @@ class Landscape:
         self._pieces = dict.fromkeys(self._series, (0.0, 0.0))
         self._changing_maps = ChangingMaps(case, block, fields, self.inside)
         self.history = History(case, block, start) if case.delays else None
-        self.multipliers: dict[object, Array] = {}  # of weightings, for convolutions to share
+        self.multipliers: dict[object, Array] = {}  # Convolutions share their transforms here.
         self.inputs = Inputs(parameters, (*by_row, points[-1]), fields, block.row_starts)
 
     def runs(self, mask: Array | None) -> Indices:
-        """The stretches of rows where a mask is not 0, as (row, first column, length)."""
+        """Returns the parts of rows where a mask is not 0, as (row, first column, length)."""
         rows, n = len(self.block.row_starts), self.block.shape[-1]
         if mask is None:
             return np.column_stack([np.arange(rows), np.zeros(rows, np.int64), np.full(rows, n)])
@@ -126,13 +149,15 @@ class Landscape:
         return np.flatnonzero(np.diff(self.inside != 0, prepend=False, append=False)).reshape(-1, 2)
 
     def for_scheme(self, name: str) -> "Landscape":
-        """The same arrays, for the case as if it had chosen this scheme."""
+        """Returns a copy with the same arrays, whose case uses the named scheme."""
         other = copy.copy(self)
         other.case = self.case.with_scheme(name)
         return other
 
     def values_at(self, cells: Indices, t: float, u: Array) -> dict[Expr, Any]:
-        """All that an expression may refer to, in some of the block's cells, for `evaluate`."""
+        """Returns the value of every symbol in some of the block's cells, as `evaluate` takes
+        them.
+        """
         domain, block = self.case.domain, self.block
         values: dict[Expr, Any] = {**self.case.parameter_values, sym.TIME: t}
         values[sym.AREA] = math.prod(domain.lengths)
@@ -152,7 +177,7 @@ class Landscape:
         return expression if self.inside is None else sym.Where(INSIDE, expression, 0)
 
     def corner_factors(self) -> dict[int, float]:
-        """Garvie's scaling of the Laplacian's rows, by the local index of each corner."""
+        """Returns Garvie's factors on the Laplacian's rows, by the local index of each corner."""
         domain, block = self.case.domain, self.block
         if not domain.garvie_corners or domain.ndim == 1:
             return {}
@@ -165,7 +190,9 @@ class Landscape:
         }
 
     def mass(self) -> Array:
-        """Each point's share of a whole cell. Weighted by it, the Laplacian is symmetric."""
+        """Returns each point's share of a whole cell. Weighted by it, the Laplacian is
+        symmetric.
+        """
         block = self.block
         mass = np.ones(block.shape)
         for axis, part in enumerate(block.region):
@@ -175,10 +202,14 @@ class Landscape:
         return mass.reshape(-1)
 
     def ranges_inside(self, u: Array) -> list[Extremes]:
+        """Returns each species' least and greatest value in the habitat, over all ranks."""
         found = summarise(u, self.spans, squares=False)
         return [Extremes(-dip, top) for dip, top, _ in self.block.summaries(found).tolist()]
 
     def integrals(self, u: Array | list[Array]) -> Array:
+        """Returns the integral of each field over the whole domain. All ranks must call
+        together.
+        """
         domain = self.case.domain
         mass = self.mass() if domain.nodes else None
         sums = np.array([(field if mass is None else field * mass).sum() for field in u])

@@ -1,4 +1,4 @@
-"""The Itô term g·dW, as a forcing that is constant over one step."""
+"""This module draws the Itô term g·dW, as a forcing that is constant over one step."""
 
 import math
 from collections.abc import Sequence
@@ -14,11 +14,13 @@ from parsim.operators.equation import Equation
 from parsim.parallel.needs import Fields, Needs
 from parsim.regions import slabs
 
+# These offsets keep the noise's random streams apart from those of the draws in expressions.
 _NOISE_STREAM, _BRIDGE_STREAM = 2**63, 2**62
+_CELLS_AT_ONCE = 1 << 14  # The temporaries for this many cells stay in the processor's cache.
 
 
 class Noise:
-    """g is taken at the start of the step, which is what makes the integral Itô's."""
+    """Draws the noise of all species. It takes g at the start of a step, as Itô's integral does."""
 
     @staticmethod
     def needs(case: Case) -> Needs:
@@ -31,7 +33,7 @@ class Noise:
         self._forcing = block.allocate(self.needs(case)["forcing"])
         self._kernel = Pointwise(amplitudes, landscape.inputs)
         is_nonlocal = any(g.has(sym.Nonlocal, sym.Series) for g in amplitudes)
-        self._neighbourhoods = equation.nonlocal_fields if is_nonlocal else None
+        self._nonlocal_fields = equation.nonlocal_fields if is_nonlocal else None
         # White noise averaged over a cell has the variance dt/volume.
         mass = landscape.mass() if case.domain.nodes else np.ones(1)
         self._per_cell = (math.prod(case.domain.spacing) * mass) ** -0.5
@@ -39,9 +41,10 @@ class Noise:
     def draw(
         self, t: float, u: Array, dt: float, step: int, share: float = 1.0
     ) -> dict[int, Array]:
-        """g·ΔW/Δt by species, over the first `share` of the step with this number.
+        """Returns g·ΔW/Δt for each noisy species, over the first `share` of the step numbered
+        `step`.
 
-        Part of a step is a Brownian bridge to the whole step's end, which it leaves as it is.
+        Part of a step is a Brownian bridge to the whole step's end, so it leaves that end as it is.
         """
 
         def rate(key: tuple[int, ...], cells: Sequence[np.ndarray] = ()) -> Array:
@@ -52,8 +55,8 @@ class Noise:
             return normal / math.sqrt(dt)
 
         case, block = self._case, self._block
-        if self._neighbourhoods:
-            self._neighbourhoods.update(t, u)
+        if self._nonlocal_fields:
+            self._nonlocal_fields.update(t, u)
         self._kernel(u, t, self._forcing)
         for i, forcing in zip(case.noisy, self._forcing, strict=True):
             key = (case.seed, _NOISE_STREAM + i, step)
@@ -61,7 +64,7 @@ class Noise:
                 forcing *= rate(key)
                 continue
             forcing *= self._per_cell
-            for rows, piece in slabs(block.region, 1 << 14):
+            for rows, piece in slabs(block.region, _CELLS_AT_ONCE):
                 cells = np.ix_(*(np.arange(part.start, part.stop) for part in piece))
                 forcing.reshape(block.shape)[rows] *= rate(key, cells)
         return dict(zip(case.noisy, self._forcing, strict=True))

@@ -1,8 +1,9 @@
-"""Reactions that switch at a threshold on the densities, and can come to rest on it.
+"""This module handles reactions that switch at a threshold on the densities, and can rest on it.
 
 Let g = 0 be the threshold. If the rates on both sides drive g toward 0, the exact solution slides
-along it, with the blend of the two that keeps g there (Filippov's). Steps that took either side
-whole would chatter and shrink for ever. So the blend is chosen to bring g to 0 within one step.
+along it, with the blend of the two rates that keeps g there (Filippov's solution). Steps that took
+either side whole would chatter, and shrink for ever. So the blend is chosen to bring g to 0 within
+one step.
 """
 
 import functools
@@ -15,11 +16,15 @@ from parsim.expressions import symbols as sym
 
 # Within this share of a step's travel from the threshold, the blend also serves a cell that leaves.
 _NEAR = 0.05
+# MOVEMENT(i) is the symbol for what diffusion and advection add to the rate of species i.
 MOVEMENT = functools.cache(lambda i: sympy.Symbol(f"movement{i}"))
 
 
 def thresholds(reactions: Sequence[Expr]) -> dict[Expr, dict[Expr, tuple[int, int]]]:
-    """By g: the comparisons that switch at g = 0, each with its values for g < 0 and g > 0."""
+    """Finds the thresholds g = 0 in the reactions.
+
+    Returns for each g the comparisons that switch there, each with its values for g < 0 and g > 0.
+    """
     found: dict[Expr, dict[Expr, tuple[int, int]]] = {}
     switches = {s for f in reactions for s in f.atoms(sym.Less, sym.LessEqual, sym.Sign)}
     for switch in sorted(switches, key=str):
@@ -36,7 +41,11 @@ def thresholds(reactions: Sequence[Expr]) -> dict[Expr, dict[Expr, tuple[int, in
 
 @functools.lru_cache(16)
 def blended(reactions: tuple[Expr, ...], step: Expr) -> list[Expr]:
-    """The reactions for a step of this length. MOVEMENT(i) is i's diffusion and transport."""
+    """Returns the reactions with Filippov's blend, for a step whose length is the symbol `step`.
+
+    With `rising` and `falling` the values of dg/dt under the rates below and above the threshold,
+    the rate above gets the share (g/step + rising)/(rising - falling), kept between 0 and 1.
+    """
     result = list(reactions)
     held = {term: term for f in reactions for term in f.atoms(sym.Nonlocal)}
     for g, switches in thresholds(reactions).items():

@@ -1,4 +1,7 @@
-"""The schemes that a case may use under time.scheme = "auto", from what its equations hold."""
+"""This module lists the schemes that a case may use under time.scheme = "auto".
+
+`stepping/control/chooser.py` chooses among them as the run goes on.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +22,7 @@ class Traits(NamedTuple):
 
 
 def candidates(traits: Traits) -> dict[str, str]:
-    """The names of the schemes, each with the reason for it. A run starts with the first."""
+    """Returns the names of the schemes, each with its reason. A run starts with the first."""
     if traits.is_spectral and traits.diffuses:
         return {"etd-krogstad": "the Laplacian is spectral"}
     if traits.diffuses and traits.chooses_solver:

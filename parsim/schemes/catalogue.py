@@ -1,4 +1,4 @@
-"""Every scheme, as one record. To add one of a family that is here, add its record."""
+"""This module lists every scheme. To add one of a family that exists, add its record here."""
 
 import math
 from types import MappingProxyType
@@ -10,15 +10,16 @@ from parsim.schemes.exponential import ExponentialAdams, ExponentialRungeKutta, 
 from parsim.schemes.imex import ImexPair
 from parsim.schemes.rosenbrock import RosenbrockW
 
-_ALPHA = 0.24169426078820838  # the root that makes SSP3(4,3,3) L-stable
+_ALPHA = 0.24169426078820838  # This root makes SSP3(4,3,3) L-stable.
 _BETA, _ETA = _ALPHA / 4, (1 - 2 * _ALPHA) / 4
 
-_GAMMA = 0.43586652150845900
+_GAMMA = 0.43586652150845900  # This diagonal entry makes ROS34PW2 L-stable.
 
 _FOURTH_ORDER_RESULT = ExponentialStage(
     0, 1.0, 1.0, {0: (0, 1, -3, 4), 1: (0, 0, 2, -4), 2: (0, 0, 2, -4), 3: (0, 0, -1, 4)}
 )
-# Its difference from the exponential trapezoid rule on the same stages.
+# The error is estimated by that result's difference from the exponential trapezoid rule on the same
+# stages.
 _FOURTH_ORDER_ERROR = {0: (0, 0, -2, 4), 1: (0, 0, 2, -4), 2: (0, 0, 2, -4), 3: (0, 0, -2, 4)}
 
 _RECORDS: tuple[Scheme, ...] = (
@@ -82,7 +83,7 @@ _RECORDS: tuple[Scheme, ...] = (
         keeps_positive=True,
         carries_noise=True,
     ),
-    # Ten Euler steps of a sixth of the length, so it is positive while they are.
+    # It averages ten Euler steps of a sixth of the length, so it is positive while they are.
     ExplicitPair(
         name="ssp4",
         order=4,
@@ -159,5 +160,5 @@ _RECORDS: tuple[Scheme, ...] = (
     ),
 )
 
-# By name. The first is the default for a fixed step.
+# These are the schemes by name. The first is the default for a fixed step.
 SCHEMES = MappingProxyType({record.name: record for record in _RECORDS})

@@ -1,4 +1,4 @@
-"""The two first-order schemes that do not split the equation."""
+"""These are the two first-order schemes that do not split the equation."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from parsim.schemes.base import Scheme, Treatment
 
 @dataclass(frozen=True, kw_only=True)
 class ExplicitEuler(Scheme):
-    """u_next = u + h·(L u + N(u, t))."""
+    """The scheme u_next = u + h·(L u + N(u, t))."""
 
     stepper = "parsim.stepping.steppers.euler:EulerStepper"
     diffusion = Treatment.EXPLICIT
@@ -23,7 +23,7 @@ class ExplicitEuler(Scheme):
 
 @dataclass(frozen=True, kw_only=True)
 class SemiImplicitEuler(Scheme):
-    """(I - hA - hL)·u_next = u + h·b, where the reactions are A·u + b with A and b taken at u."""
+    """The scheme (I - hA - hL)·u_next = u + h·b, for reactions A·u + b with A and b taken at u."""
 
     stepper = "parsim.stepping.steppers.semi_implicit:SemiImplicitStepper"
     diffusion = Treatment.IMPLICIT

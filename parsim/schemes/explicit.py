@@ -1,4 +1,8 @@
-"""Explicit Runge-Kutta schemes with an error estimate. They need only halos, and have no floor."""
+"""These are the explicit Runge-Kutta schemes that have an error estimate.
+
+They need only halos from other ranks. They use no solver, so no solver's error hides a small
+density.
+"""
 
 import functools
 import math
@@ -8,13 +12,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from parsim.schemes import rock
-from parsim.schemes.base import Row, Scheme, Treatment
-from parsim.schemes.stages import EXACT, TREES_UP_TO, Stages, from_butcher, on_changes
+from parsim.schemes.base import ORDER_TOLERANCE, Row, Scheme, Treatment
+from parsim.schemes.stages import (
+    EXACT,
+    NEGLIGIBLE_WEIGHT,
+    TREES_UP_TO,
+    Stages,
+    from_butcher,
+    on_changes,
+)
+
+# Above this many stages, only even counts are used, so that fewer tables have to be built.
+_EVERY_COUNT_UP_TO = 12
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExplicitScheme(Scheme):
-    """Its estimate is the difference from a result of one order less."""
+    """An explicit scheme whose error estimate is its difference from a result of one order less."""
 
     stepper = "parsim.stepping.steppers.explicit:ExplicitStepper"
     diffusion = Treatment.EXPLICIT
@@ -26,7 +40,7 @@ class ExplicitScheme(Scheme):
 
     @abstractmethod
     def stages(self, stiffness: float) -> Stages:
-        """For a step at which h·λ reaches down to -stiffness, as far as the scheme can."""
+        """Returns the stages for a step in which h·λ reaches down to -stiffness, if it can."""
 
     def stage_count(self, stiffness: float) -> int:
         return len(self.stages(stiffness).stages)
@@ -40,9 +54,10 @@ class ExplicitScheme(Scheme):
 
 @dataclass(frozen=True, kw_only=True)
 class ExplicitPair(ExplicitScheme):
-    """`rows` is Butcher's matrix from its second row on, and then the weights b.
+    """An embedded Runge-Kutta pair, which checks its own order conditions up to the fourth order.
 
-    No row may end in 0. A pair checks its own order conditions, up to the fourth order.
+    `rows` is Butcher's matrix from its second row on, followed by the weights b. No row may end in
+    0. `embedded` holds the weights of the result of lower order.
     """
 
     rows: tuple[Row, ...]
@@ -52,14 +67,16 @@ class ExplicitPair(ExplicitScheme):
         *states, result = (stages := self.stages(0.0)).elementary_weights()
         error = sum(w * (states[k] - result) for k, w in stages.error.items())
         for found, order in ((result, self.order), (result - error, self.order - 1)):
-            if abs(found - EXACT)[: TREES_UP_TO[min(order, 4)]].max(initial=0) > 1e-13:
+            if abs(found - EXACT)[: TREES_UP_TO[min(order, 4)]].max(initial=0) > ORDER_TOLERANCE:
                 raise ValueError(f"the tableau fails a condition for order {order}")
 
     @functools.cached_property
     def _stages(self) -> Stages:
         changes = on_changes(self.rows, np.subtract(self.rows[-1], self.embedded).tolist())
         error = dict(enumerate([-changes.sum(), *changes[:-1]]))
-        return Stages(from_butcher(self.rows), {k: w for k, w in error.items() if abs(w) > 1e-14})
+        return Stages(
+            from_butcher(self.rows), {k: w for k, w in error.items() if abs(w) > NEGLIGIBLE_WEIGHT}
+        )
 
     def stages(self, stiffness: float) -> Stages:
         return self._stages
@@ -67,14 +84,16 @@ class ExplicitPair(ExplicitScheme):
 
 @dataclass(frozen=True, kw_only=True)
 class Rock4(ExplicitScheme):
-    """Takes as many stages as stability needs, which is about 1.7·√stiffness."""
+    """The stabilised scheme of `rock.py`. It takes about 1.7·√stiffness stages, to be stable."""
 
     stability_limit: float = rock.reach(rock.MOST_STAGES)
     divides_long_steps = True
 
     def stage_count(self, stiffness: float) -> int:
         needed = math.ceil(rock.stages_to_reach(min(stiffness, self.stability_limit)) - 1e-9)
-        return max(rock.FEWEST_STAGES, needed + needed % 2 * (needed > 12))
+        if needed > _EVERY_COUNT_UP_TO:
+            needed += needed % 2
+        return max(rock.FEWEST_STAGES, needed)
 
     def stages(self, stiffness: float) -> Stages:
         return rock.stages(self.stage_count(stiffness))

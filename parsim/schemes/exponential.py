@@ -1,4 +1,4 @@
-"""Exponential schemes, which take diffusion exactly through the φ-functions of L."""
+"""These are the exponential schemes, which take diffusion exactly through φ-functions of L."""
 
 import functools
 from collections.abc import Mapping
@@ -14,9 +14,11 @@ from parsim.schemes.phi import factored, phi
 
 @dataclass(frozen=True)
 class ExponentialStage:
-    """φ_0(τL)·U_start + h Σ_j Σ_k rates[j][k]·φ_k(τL)·N(U_j), where τ = span·h and U_0 = u.
+    """One stage of an exponential Runge-Kutta scheme, which stands for the state at t + time·h.
 
-    It stands for the state at t + time·h.
+    With τ = span·h and U_0 = u, its value is
+
+        φ_0(τL)·U_start + h Σ_j Σ_k rates[j][k]·φ_k(τL)·N(U_j).
     """
 
     start: int
@@ -32,10 +34,10 @@ class ExponentialStage:
 
 @dataclass(frozen=True, kw_only=True)
 class ExponentialRungeKutta(Scheme):
-    """The last of `stages` is the new state.
+    """An exponential Runge-Kutta scheme. The last of its `stages` is the new state.
 
-    `error` holds the weights, as in a stage of span 1, of its difference from a result of order
-    `embedded_order`.
+    `error` gives the difference from a result of order `embedded_order`. It is laid out like the
+    `rates` of a stage whose span is 1.
     """
 
     stages: tuple[ExponentialStage, ...]
@@ -86,7 +88,7 @@ class ExponentialAdams(Scheme):
         return self.order + 1, self.order + 1
 
     def amplification(self, x: np.ndarray, y: complex) -> np.ndarray:
-        """The largest root of the recurrence, as an eigenvalue of its companion matrix."""
+        """Returns the largest root of the recurrence, as an eigenvalue of its companion matrix."""
         order, phis = self.order, phi(np.array([y]), self.order)[:, 0]
         weights = np.array(adams_weights(tuple(-float(j) for j in range(order)))) @ phis
         companion = np.zeros((*x.shape, order, order), complex) + np.eye(order, k=-1)
@@ -97,7 +99,7 @@ class ExponentialAdams(Scheme):
 
 @functools.lru_cache(16)
 def adams_weights(nodes: Row) -> list[Row]:
-    """For each node, the weights of φ_0, φ_1, … on h·N there.
+    """Returns for each node the weights of φ_0, φ_1, … on h·N at that node.
 
     Nodes are times in units of the step h, from its start. The polynomial through them is
     integrated exactly, by ∫ exp((1 - θ)z)·θ^k dθ = k!·φ_{k+1}(z).

@@ -1,20 +1,23 @@
-"""Implicit-explicit Runge-Kutta pairs."""
+"""These are the implicit-explicit Runge-Kutta pairs, which are implicit in diffusion alone."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from parsim.schemes.base import Row, Scheme, Treatment
+from parsim.schemes.base import ORDER_TOLERANCE, Row, Scheme, Treatment
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImexPair(Scheme):
-    """K_p = N(u + h Σ_j explicit[p][j] K_j) + L(u + h Σ_j implicit[p][j] K_j), then u += h Σ b K.
+    """A pair of tableaus, in the form of Boscarino, Filbet and Russo (2016).
 
-    This form (Boscarino, Filbet and Russo, 2016) keeps steady states exactly. Row p of `explicit`
-    has p entries, and of `implicit` p + 1; b is `weights`. Each row of `embedded` gives a result of
-    order `embedded_order`, and so an estimate of the error. Stages past the last nonzero weight
-    serve only those. A pair checks its own order conditions, up to the third order.
+        K_p = N(u + h Σ_j explicit[p][j]·K_j) + L(u + h Σ_j implicit[p][j]·K_j),
+        u_next = u + h Σ_p weights[p]·K_p.
+
+    This form keeps steady states exactly. Row p of `explicit` has p entries, and that of `implicit`
+    has p + 1. Each row of `embedded` gives a result of order `embedded_order`, and so an estimate
+    of the error. Stages past the last nonzero weight serve only those estimates. A pair checks its
+    own order conditions, up to the third order.
     """
 
     explicit: tuple[Row, ...]
@@ -47,7 +50,7 @@ class ImexPair(Scheme):
         lower = [(row, self.embedded_order) for row in self.embedded]
         for weights, order in ((self.weights, self.order), *lower):
             for vector, value in (condition for level in conditions[:order] for condition in level):
-                if abs(np.dot(weights, vector) - value) > 1e-13:
+                if abs(np.dot(weights, vector) - value) > ORDER_TOLERANCE:
                     raise ValueError(f"the tableau fails a condition for order {order}")
 
     @property
@@ -63,7 +66,7 @@ class ImexPair(Scheme):
         return len(self.weights) if adaptive else needed
 
     def on_changes(self, row: Row) -> Row:
-        """From weights on h·K to weights on the implicit stages' changes from u."""
+        """Converts weights on the slopes h·K to weights on the implicit stages' changes from u."""
         weights = list(row)
         for p in reversed(range(len(row))):
             weights[p] /= self.implicit[p][p]

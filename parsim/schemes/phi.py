@@ -1,18 +1,20 @@
-"""φ_0(z) = exp(z) and φ_{k+1}(z) = (φ_k(z) - 1/k!)/z, accurate at and near zero."""
+"""This module computes the φ-functions of exponential integrators, accurately at and near zero.
+
+They are φ_0(z) = exp(z) and φ_{k+1}(z) = (φ_k(z) - 1/k!)/z.
+"""
 
 import functools
 from math import factorial
 
 import numpy as np
 
-_SERIES_RADIUS = 3.0
-_SERIES_TERMS = 30
-_MATRIX_RADIUS = 0.5
-_MATRIX_TERMS = 14
+# Taylor series are used within these radii, where this many terms reach rounding error.
+_SERIES_RADIUS, _SERIES_TERMS = 3.0, 30
+_MATRIX_RADIUS, _MATRIX_TERMS = 0.5, 14
 
 
 def phi(z: np.ndarray, highest: int) -> np.ndarray:
-    """φ_0 to φ_highest, stacked along a new first axis."""
+    """Returns φ_0(z) to φ_highest(z), stacked along a new first axis."""
     result = np.empty((highest + 1, *z.shape), z.dtype)
     result[0] = np.exp(z)
     # The recurrence cancels for small z going up, and amplifies for large z going down.
@@ -32,15 +34,19 @@ def phi(z: np.ndarray, highest: int) -> np.ndarray:
 
 @functools.lru_cache(64)
 def factored(weights: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
-    """Σ weights[k]·φ_k as a factor and the rest, so that multiples of one sum can share it."""
+    """Splits the weights of Σ weights[k]·φ_k into the largest of them and their ratios to it.
+
+    Sums that are multiples of each other can then share their coefficients.
+    """
     lead = float(max(weights, key=abs))
     return lead, tuple(weight / (lead or 1.0) for weight in weights)
 
 
 def matrix_phi(scales: np.ndarray, matrix: np.ndarray, highest: int) -> np.ndarray:
-    """φ_k(s·matrix) for each s, indexed [k, row, column, s].
+    """Returns φ_k(s·matrix) for each s in `scales`, indexed [k, row, column, s].
 
-    Scaling and squaring needs no eigenvectors, so it also holds for a defective matrix.
+    It uses scaling and squaring, which needs no eigenvectors, and so also holds for a defective
+    matrix.
     """
     n = len(matrix)
     sizes = abs(scales) * np.linalg.norm(matrix, 1)

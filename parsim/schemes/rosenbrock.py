@@ -1,4 +1,4 @@
-"""Linearly implicit schemes, for stiff reactions."""
+"""These are the linearly implicit schemes, for stiff reactions."""
 
 import functools
 from dataclasses import dataclass
@@ -6,29 +6,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsim.schemes.base import Row, Scheme, Treatment
+from parsim.schemes.base import ORDER_TOLERANCE, Row, Scheme, Treatment
 
 
 class Increments(NamedTuple):
-    """The same scheme without products by A. For increments U_p, with lower triangular matrices:
+    """A Rosenbrock scheme rewritten so that it needs no products by the matrix A.
 
-    (I - γhA)·U_p = γh·F(u + Σ_j states[p, j]·U_j) + Σ_j carried[p, j]·U_j + drifts[p]·h²·∂F/∂t.
+    Stage p is at the time t + times[p]·h, and solves for an increment U_p:
+
+        (I - γhA)·U_p = γh·F(u + Σ_j states[p, j]·U_j) + Σ_j carried[p, j]·U_j + drifts[p]·h²·∂F/∂t.
+
+    The result is u + Σ weights[p]·U_p, and Σ error[p]·U_p estimates its error.
     """
 
     states: np.ndarray
     carried: np.ndarray
     times: np.ndarray
     drifts: np.ndarray
-    weights: np.ndarray  # the result is u + Σ weights[p]·U_p
+    weights: np.ndarray
     error: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
 class RosenbrockW(Scheme):
-    """K_p = h·F(u + Σ_j explicit[p][j]·K_j) + h·A·Σ_j implicit[p][j]·K_j, then u += Σ b K.
+    """A W-method for u' = F(u), which checks its own order conditions up to the third order.
 
-    The order holds for any matrix A, so A need only be near the Jacobian where that is stiff. The
-    diagonal of `implicit` is one number γ. A scheme checks its conditions up to the third order.
+        K_p = h·F(u + Σ_j explicit[p][j]·K_j) + h·A·Σ_j implicit[p][j]·K_j,
+        u_next = u + Σ_p weights[p]·K_p.
+
+    The order holds for any matrix A, so A need only be near the Jacobian where that is stiff. All
+    entries on the diagonal of `implicit` are one number γ.
     """
 
     explicit: tuple[Row, ...]
@@ -52,7 +59,7 @@ class RosenbrockW(Scheme):
         conditions = [[(c**0, 1.0)], [(c, 1 / 2), (g, 0)], [*third, (implicit @ g, 0)]]
         for weights, order in ((self.weights, self.order), (self.embedded, self.order - 1)):
             for vector, value in (each for level in conditions[:order] for each in level):
-                if abs(np.dot(weights, vector) - value) > 1e-13:
+                if abs(np.dot(weights, vector) - value) > ORDER_TOLERANCE:
                     raise ValueError(f"the tableau fails a condition for order {order}")
 
     @property

@@ -1,7 +1,9 @@
-"""Explicit Runge-Kutta steps in the form that a stepper runs them (Shu and Osher's).
+"""This module holds explicit Runge-Kutta steps in the form that a stepper runs, Shu and Osher's.
 
-State 0 is u. Each stage makes the next state from the last one Y:
+State 0 is u. Each stage makes the next state from the last one, Y, as
+
     Y + Σ_k weights[k]·(state k - Y) + rate·h·F(Y).
+
 So only states are stored, never slopes, and a field that nothing changes stays exactly as it is.
 """
 
@@ -10,24 +12,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# The elementary weights that the exact solution has on the eight trees up to order 4.
+# A state's elementary weights are the coefficients of its Taylor series, one for each rooted tree
+# (Butcher). These are the exact solution's, on the eight trees up to order 4.
 EXACT = np.array([1, 1 / 2, 1 / 3, 1 / 6, 1 / 4, 1 / 8, 1 / 12, 1 / 24])
-TREES_UP_TO = (0, 1, 2, 4, 8)  # by order
+TREES_UP_TO = (0, 1, 2, 4, 8)  # This is how many of the trees each order must match.
+NEGLIGIBLE_WEIGHT = 1e-14  # A smaller weight is only the rounding error of a conversion.
 
 
 def slope_weights(state: np.ndarray) -> np.ndarray:
-    """The elementary weights of h·F(Y), from those of Y."""
+    """Returns the elementary weights of h·F(Y), given those of Y."""
     c, ac, acc, aac = state[:4]
     return np.array([1, c, c * c, ac, c**3, c * ac, acc, aac])
 
 
 class Stage(NamedTuple):
+    """One stage, as in the formula at the top of this module."""
+
     weights: Mapping[int, float]
     rate: float
 
 
 class Stages:
-    """The last state is the result, and Σ_k error[k]·(state k - the result) estimates its error."""
+    """The stages of a step. The last state is the result.
+
+    Attributes:
+        error: Weights such that Σ_k error[k]·(state k - the result) estimates the step's error.
+        times: The time of each stage, as a share of the step.
+        slots: For each state, the number of the array that holds it.
+        slot_count: The number of those arrays.
+    """
 
     def __init__(self, stages: Sequence[Stage], error: Mapping[int, float]) -> None:
         self.stages, self.error = tuple(stages), error
@@ -44,6 +57,9 @@ class Stages:
         self.slot_count = len(holders)
 
     def _run(self, start: Any, slope: Callable[[Any], Any]) -> list[Any]:
+        """Takes the stages from any kind of value, with `slope` in place of h·F. Returns all
+        states.
+        """
         states = [start]
         for weights, rate in self.stages:
             last = states[-1]
@@ -52,18 +68,21 @@ class Stages:
         return states
 
     def amplification(self, z: np.ndarray) -> np.ndarray:
-        """u_next/u for u' = λu, with z = λh."""
+        """Returns u_next/u for u' = λu, with z = λh."""
         result: np.ndarray = self._run(np.ones_like(z), lambda y: z * y)[-1]
         return result
 
     def elementary_weights(self) -> list[np.ndarray]:
-        """Of each state. The result's are EXACT up to the scheme's order."""
+        """Returns the elementary weights of each state. The result's are EXACT up to its order."""
         states: list[np.ndarray] = self._run(np.zeros(EXACT.size), slope_weights)
         return states
 
 
 def from_butcher(rows: Sequence[Sequence[float]], first: int = 0) -> list[Stage]:
-    """State first + j + 1 is state `first` + h Σ_k rows[j][k]·F(state first + k)."""
+    """Converts the rows of Butcher's tableau to stages that follow the state numbered `first`.
+
+    State first + j + 1 is then state `first` + h Σ_k rows[j][k]·F(state first + k).
+    """
     stages = []
     for j, row in enumerate(rows):
         on_states = on_changes(rows[:j], row[:j])
@@ -71,12 +90,16 @@ def from_butcher(rows: Sequence[Sequence[float]], first: int = 0) -> list[Stage]
             first: 1 - on_states.sum(),
             **{first + 1 + k: w for k, w in enumerate(on_states)},
         }
-        kept = {k: float(w) for k, w in weights.items() if k != first + j and abs(w) > 1e-14}
+        kept = {
+            k: float(w) for k, w in weights.items() if k != first + j and abs(w) > NEGLIGIBLE_WEIGHT
+        }
         stages.append(Stage(kept, float(row[j])))
     return stages
 
 
 def on_changes(rows: Sequence[Sequence[float]], on_slopes: Sequence[float]) -> np.ndarray:
-    """From weights on the slopes h·F to weights on the changes of the states that `rows` make."""
+    """Converts weights on the slopes h·F to weights on the changes of the states that `rows`
+    make.
+    """
     matrix = np.array([[*row, *[0.0] * (len(rows) - len(row))] for row in rows])
     return np.linalg.solve(matrix.T, on_slopes) if len(rows) else np.empty(0)

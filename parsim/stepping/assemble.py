@@ -1,4 +1,4 @@
-"""From a case to an integrator at t = 0."""
+"""This module builds an integrator at t = 0 from a case."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -28,7 +28,7 @@ def _control(case: Case) -> type[Integrator]:
 
 
 def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
-    """The arrays of every part that the case's first scheme needs. Asking does not start MPI."""
+    """Yields the arrays that all parts need under the case's first scheme, without starting MPI."""
     yield _control(case).needs(case)
     yield Landscape.needs(case)
     yield History.needs(case)
@@ -40,7 +40,10 @@ def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
 
 
 def assemble(case: Case, comm: Comm, cleanup: ExitStack, split: Split | None = None) -> Integrator:
-    """`cleanup` frees the MPI and PETSc objects."""
+    """Returns the integrator for this rank's block. All ranks of `comm` must call together.
+
+    Closing `cleanup` frees its MPI and PETSc objects. Without a `split`, the best one is chosen.
+    """
     check_runnable(case)
     choice.check_available(case)
     split = split or on_root(comm, lambda: scaling.split(case, comm.size))

@@ -1,1 +1,1 @@
-"""The code that carries out one step of each family of schemes."""
+"""This package carries out one step of each family of schemes."""

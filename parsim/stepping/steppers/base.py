@@ -1,4 +1,4 @@
-"""What step control may ask of a scheme."""
+"""This module defines what step control may ask of a stepper."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -9,17 +9,30 @@ from parsim.model.case import Case
 from parsim.parallel.needs import Needs
 from parsim.stepping.system import Stiffness, System
 
+# A time counts as a whole number of steps to within this much of a step, plus its rounding error.
+_STEP_SHARE, _ROUNDING = 1e-9, 1e-15
+
 
 class Calls(NamedTuple):
-    """What a typical step asks for, which the model of scaling counts."""
+    """How often a typical step asks for each costly operation. The model of scaling counts these.
 
-    rates: int = 0  # of the whole equation
+    Attributes:
+        rates: Evaluations of the whole equation, L u + N.
+        explicit_rates: Evaluations of N alone.
+        sweeps: Applications of L alone.
+        surveys: Evaluations of a changing diffusivity alone.
+        solves: Implicit solves.
+        transforms: Transforms to modes or back.
+        reductions: Reductions over all ranks, to judge a fixed step.
+    """
+
+    rates: int = 0
     explicit_rates: int = 0
-    sweeps: int = 0  # of L alone
-    surveys: int = 0  # of a changing D alone
+    sweeps: int = 0
+    surveys: int = 0
     solves: int = 0
-    transforms: int = 0  # to modes or back
-    reductions: int = 1  # to judge a fixed step
+    transforms: int = 0
+    reductions: int = 1
 
 
 class Stepper(ABC):
@@ -30,24 +43,24 @@ class Stepper(ABC):
 
     @classmethod
     def suited_to(cls, case: Case) -> type["Stepper"]:
-        """This class, or another that takes the same steps faster for this case."""
+        """Returns this class, or another that takes the same steps faster for this case."""
         return cls
 
     @staticmethod
     @abstractmethod
     def needs(case: Case) -> Iterator[Needs]:
-        """Its own arrays first, then those of any parts that only it builds."""
+        """Yields its own arrays first, and then those of any parts that only it builds."""
 
     @staticmethod
     @abstractmethod
     def calls(case: Case) -> Calls:
-        """Where the count follows the stiffness, it is the least."""
+        """Returns the operations of one step. A count that grows with stiffness is at its least."""
 
     @staticmethod
     def work(case: Case, cells: float, h: float, stiffness: Stiffness) -> float:
-        """Nanoseconds for a step of h with so many live cells, by the model in `work.py`.
+        """Returns the nanoseconds for a step of h on so many cells, by the model in `work.py`.
 
-        Only for schemes that "auto" may choose among.
+        Only the schemes that "auto" may choose among need this.
         """
         raise NotImplementedError(f"{case.scheme.name} has no model of its cost")
 
@@ -60,21 +73,31 @@ class Stepper(ABC):
         """Puts the state at t + h in `out`. `u` stays as it is, so the step can be retaken."""
 
     def errors(self, h: float) -> Iterator[Array]:
-        """Estimates of the last step's error, each valid until the next. For adaptive schemes."""
+        """Yields estimates of the last step's error, as [species, cell], for adaptive schemes.
+
+        Each is valid only until the next is asked for.
+        """
         raise NotImplementedError(f"{self._case.scheme.name} has no error estimate")
 
     def hidden_rate(self) -> float:
-        """The fastest lasting change on this rank that the last step may have damped unnoticed."""
+        """Returns the fastest growing or oscillating rate that the last step may have damped.
+
+        An error estimate cannot see such damping. The value is for this rank alone.
+        """
         return 0.0
 
     def history(self) -> dict[str, tuple[Array, Region]]:
-        """Flat arrays that carry over between steps, by name, each with its place in the grid."""
+        """Returns the flat arrays that carry over between steps, each with its place in the
+        grid.
+        """
         return {}
 
 
 def lattice(t: float, dt: float) -> tuple[int, float]:
-    """t as n + phase steps from 0. A time within rounding of a whole step has the phase 0."""
+    """Returns (n, phase) such that t = (n + phase)·dt. Within rounding of a whole step, phase is
+    0.
+    """
     steps = t / dt
-    if abs(steps - round(steps)) <= 1e-9 + 1e-15 * steps:
+    if abs(steps - round(steps)) <= _STEP_SHARE + _ROUNDING * steps:
         return round(steps), 0.0
     return int(steps), steps % 1

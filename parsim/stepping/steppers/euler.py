@@ -1,4 +1,4 @@
-"""Explicit Euler: fused into one pass where the model is local, and term by term elsewhere."""
+"""These steppers carry out explicit Euler: in one pass where they can, and else term by term."""
 
 from collections.abc import Iterator
 
@@ -18,7 +18,7 @@ from parsim.stepping.system import System
 
 
 class EulerStepper(Stepper):
-    """u + h·rate(t, u), for any case."""
+    """Computes u + h·rate(t, u), for any case."""
 
     @classmethod
     def suited_to(cls, case: Case) -> type[Stepper]:
@@ -52,7 +52,10 @@ class EulerStepper(Stepper):
 
 
 class FusedEulerStepper(Stepper):
-    """Works in a padded copy of the state, so it pays to take many steps per call."""
+    """Takes Euler steps by the kernel of `kernels/euler.py`, for uniform diffusion on a plain box.
+
+    It works in a padded copy of the state, so it pays to take many steps in one call.
+    """
 
     @staticmethod
     def needs(case: Case) -> Iterator[Needs]:
@@ -73,7 +76,8 @@ class FusedEulerStepper(Stepper):
         self._kernel.place(padding.row_starts, strides, laplacian.weights(case))
         shift = reach * strides[0]
         self._buffer = arrays.zeros((state.count, padding.size + shift))
-        # By the parity of the step: where the field starts, the pass's direction, and views of it.
+        # For even and for odd steps, this holds where the field starts, the direction of the pass,
+        # and a view of each species.
         self._frames = [(at, way, list(self._buffer[:, at:])) for at, way in ((shift, 1), (0, -1))]
         self._halo = Halo(padding, [species.walls.for_diffusion for species in case.species])
 
@@ -81,7 +85,7 @@ class FusedEulerStepper(Stepper):
         self.run([self._system.within_step(t)], u, h, out)
 
     def run(self, times: list[float], u: Array, h: float, out: Array) -> None:
-        """One step of h from each of `times`."""
+        """Takes one step of h from each of `times` in turn, starting at u."""
         for field, padded in zip(u, self._frames[0][2], strict=True):
             self._padding.load(field, padded)
         for count, t in enumerate(times):

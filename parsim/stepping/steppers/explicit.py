@@ -1,4 +1,4 @@
-"""The steppers of the explicit Runge-Kutta schemes."""
+"""These steppers carry out the explicit Runge-Kutta schemes."""
 
 import math
 from collections.abc import Iterator
@@ -19,16 +19,26 @@ from parsim.stepping import work
 from parsim.stepping.steppers.base import Calls, Stepper
 from parsim.stepping.system import Stiffness, System
 
-# For what the stiffness may gain within a step, beyond the bound that it is.
+# A stiffness that can change may grow by this factor within a step.
 _MARGIN = 1.1
+# A fixed step that met a larger diffusivity than it allowed for is retaken, up to this many times
+# in all. An unstable attempt can meet any value, so each raises the allowance by at most the
+# second.
+_MOST_ATTEMPTS, _MOST_RISE = 4, 8
+# This bound on h·λ keeps the number of parts of a step finite.
+_MOST_REACH = 1e9
+# In the model of cost, loading, storing and the error estimate count as this many stages, and a
+# stage has this many nanoseconds of overhead.
+_OTHER_PASSES, _STAGE_OVERHEAD = 4, 100
 
 
 def _reach(h: float, stiffness: Stiffness, changes: bool) -> float:
+    """Returns how far h·λ reaches down the negative axis. `changes` says whether D can change."""
     return h * ((_MARGIN if changes else 1.0) * stiffness.diffusion + _MARGIN * stiffness.reaction)
 
 
 class ExplicitStepper(Stepper):
-    """For any equation: a call of its rate and a sum, for each stage."""
+    """Steps any equation, with one call of its rate and one sum for each stage."""
 
     @classmethod
     def suited_to(cls, case: Case) -> type[Stepper]:
@@ -65,21 +75,21 @@ class ExplicitStepper(Stepper):
 
     def step(self, t: float, u: Array, h: float, out: Array) -> None:
         system, changes = self._system, self._diffusion.changes
-        if self._case.time.dt is None:  # step control keeps h within the limit
+        if self._case.time.dt is None:  # Step control keeps h within the stability limit.
             self._run(self._scheme.stages(_reach(h, system.expected, changes)), t, u, h, out)
             return
         stiffness = system.diffusion_stiffness(t, u)
-        for _ in range(4):
+        for _ in range(_MOST_ATTEMPTS):
             self._in_parts(_reach(h, Stiffness(stiffness, 0.0), changes), t, u, h, out)
             if not changes or system.met_stiffness <= _MARGIN * stiffness:
                 break
-            stiffness = min(system.met_stiffness, 8 * stiffness or math.inf)
+            stiffness = min(system.met_stiffness, _MOST_RISE * stiffness or math.inf)
 
     def _in_parts(self, reach: float, t: float, u: Array, h: float, out: Array) -> None:
-        """A fixed step, which is divided or refused if it is too long."""
+        """Takes a fixed step. If that is too long to be stable, it is divided or refused."""
         count = 1
         if self._scheme.divides_long_steps:
-            count = max(1, math.ceil(min(reach, 1e9) / self._scheme.stability_limit))
+            count = max(1, math.ceil(min(reach, _MOST_REACH) / self._scheme.stability_limit))
         elif self._case.diffusing:
             check_explicit_step(
                 self._case, np.array([self._diffusion.largest(self._case.diffusing)])
@@ -113,11 +123,13 @@ class ExplicitStepper(Stepper):
 
 
 class StencilStepper(ExplicitStepper):
-    """For reactions and a fixed diffusivity: each stage is one pass over the live cells."""
+    """Steps local reactions with a fixed diffusivity. Each stage is one pass over the live
+    cells.
+    """
 
     @staticmethod
     def needs(case: Case) -> Iterator[Needs]:
-        yield {"estimate": Fields(len(case.species) * (case.time.dt is None))}
+        yield {"estimate": Fields(0 if case.time.dt else len(case.species))}
         yield from Diffusion.needs(case, case.diffusing)
         yield Stencil.needs(case, case.scheme.stored_states(True))
 
@@ -125,7 +137,7 @@ class StencilStepper(ExplicitStepper):
     def work(case: Case, cells: float, h: float, stiffness: Stiffness) -> float:
         assert isinstance(case.scheme, ExplicitScheme)
         stages = case.scheme.stage_count(h * sum(stiffness))
-        return (stages + 4) * (work.STAGE * cells * len(case.species) + 100)
+        return (stages + _OTHER_PASSES) * (work.STAGE * cells * len(case.species) + _STAGE_OVERHEAD)
 
     def _allocate(self) -> None:
         self._estimate = self._block.allocate(self._needs["estimate"])

@@ -1,4 +1,4 @@
-"""The steppers of the exponential schemes: Runge-Kutta from a table, Adams from interpolation."""
+"""These steppers carry out the exponential Runge-Kutta and exponential Adams schemes."""
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +11,7 @@ from parsim.schemes.exponential import ExponentialRungeKutta, adams_weights
 from parsim.stepping.steppers.base import Calls, Stepper, lattice
 from parsim.stepping.system import System
 
-Modes = list[Array]  # one array per solver
+Modes = list[Array]  # A state or a rate has one array of modes for each solver.
 
 
 @functools.lru_cache(32)
@@ -19,7 +19,7 @@ def _scaled(h: float, weights: Row) -> Row:
     return tuple(h * weight for weight in weights)
 
 
-class _Exponential(Stepper):
+class _ExponentialStepper(Stepper):
     """Keeps states and rates as modes, in which the φ-functions of L act."""
 
     @staticmethod
@@ -40,7 +40,7 @@ class _Exponential(Stepper):
             solver.to_modes(state, part, density)
 
     def _evaluate(self, u: Array, t: float, modes: Modes) -> None:
-        """modes = N(u, t)."""
+        """Sets `modes` to those of N(u, t)."""
         self._system.explicit_rate(t, u, self._rate)
         self._to_modes(self._rate, modes, density=False)
 
@@ -53,9 +53,10 @@ class _Exponential(Stepper):
         state: Array,
         kept: Modes | None = None,
     ) -> None:
-        """state = φ_0(τL)·start + h Σ_rates Σ_k weights[k]·φ_k(τL)·N, and `kept` gets its modes.
+        """Sets state = φ_0(τL)·start + h Σ_rates Σ_k weights[k]·φ_k(τL)·N.
 
-        With no start, the result is a difference of two states.
+        Each of `rates` is a pair of weights and the modes of an N. If `kept` is given, it receives
+        the modes of the result. With no start, the result is a difference of two states.
         """
         terms = [(_scaled(h, weights), modes) for weights, modes in rates]
         if start is not None:
@@ -69,8 +70,12 @@ class _Exponential(Stepper):
                 solver.evolve(tau, own, state, start is not None)
 
 
-class ExponentialRungeKuttaStepper(_Exponential):
-    """`_rates` holds the modes of N by stage; `_kept`, those of stages that others start from."""
+class ExponentialRungeKuttaStepper(_ExponentialStepper):
+    """Takes the stages of an `ExponentialRungeKutta` record.
+
+    `_rates` holds the modes of N at each stage, and `_kept` those of the stages that others start
+    from.
+    """
 
     @staticmethod
     def calls(case: Case) -> Calls:
@@ -103,8 +108,9 @@ class ExponentialRungeKuttaStepper(_Exponential):
         yield self._rate
 
 
-class ExponentialAdamsStepper(_Exponential):
-    """N is kept at `order` whole steps, that of step n in slot n modulo `order`.
+class ExponentialAdamsStepper(_ExponentialStepper):
+    """Takes exponential Adams steps. It keeps N at `order` whole steps, that of n in slot n %
+    order.
 
     Each step solves the equation exactly with N replaced by the polynomial through those values. So
     a step that is cut in two by an output time ends where the whole step would have.
@@ -122,6 +128,9 @@ class ExponentialAdamsStepper(_Exponential):
         (self._now,) = self._new(1)
 
     def _extrapolate(self, n: int, phase: float, h: float, out: Array, kept: Modes | None) -> None:
+        """Advances `_now` by h from the time (n + phase)·dt, with the polynomial through the
+        history.
+        """
         newest = max(n, self._order - 1)
         known = range(newest - self._order + 1, newest + 1)
         weights = adams_weights(tuple((j - n - phase) * (self._dt / h) for j in known))

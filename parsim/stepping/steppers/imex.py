@@ -1,4 +1,4 @@
-"""The stepper of the implicit-explicit Runge-Kutta pairs."""
+"""This stepper carries out the implicit-explicit Runge-Kutta pairs of `schemes/imex.py`."""
 
 import functools
 from collections.abc import Iterator
@@ -17,18 +17,21 @@ from parsim.stepping.system import Stiffness, System
 
 
 def _copies(case: Case) -> list[int]:
-    """Later stages that take N at u itself get a copy of the first, unless D must be refrozen."""
+    """Returns the later stages that take N at u itself, and so can copy the first stage's.
+
+    None can if D changes, since it must then be evaluated again.
+    """
     assert isinstance(case.scheme, ImexPair)
     later = range(1, case.scheme.stored_states(adaptive=case.time.dt is None))
     return [p for p in later if not any(case.scheme.explicit[p]) and not case.diffusivity_changes]
 
 
 class ImexStepper(Stepper):
-    """`_stages` is indexed [stage, species, cell].
+    """Takes IMEX steps without ever applying L.
 
-    A species that does not diffuse keeps its slope K there. One that diffuses keeps the result Y of
-    the stage's implicit solve. With A the implicit table, Y - u = h·A·K, so any sum over slopes is
-    a sum over those changes, and L itself is never applied.
+    `_stages` is indexed [stage, species, cell]. A species that does not diffuse keeps its slope K
+    there. One that diffuses keeps the result Y of the stage's implicit solve. With A the implicit
+    tableau, Y - u = h·A·K, so any sum over slopes is also a sum over those changes.
     """
 
     @staticmethod
@@ -43,7 +46,7 @@ class ImexStepper(Stepper):
 
     @staticmethod
     def work(case: Case, cells: float, h: float, stiffness: Stiffness) -> float:
-        """With solves by transforms."""
+        """Returns the nanoseconds for a step whose solves are by transforms."""
         stage = work.explicit_rate(case) + work.transform_solve(case) + 2 * work.passes(case, 4)
         return case.scheme.stored_states(adaptive=True) * stage
 
@@ -60,7 +63,7 @@ class ImexStepper(Stepper):
         self._on_changes = functools.cache(pair.on_changes)
 
     def step(self, t: float, u: Array, h: float, out: Array) -> None:
-        """`out` holds each stage's state in turn, before the result."""
+        """Takes a step. Until the end, `out` serves as work space for each stage's state."""
         self._start = u
         for p, result in enumerate(self._stages):
             if p not in self._copies:
@@ -72,7 +75,7 @@ class ImexStepper(Stepper):
         self._sum(u, h, self._pair.weights, out)
 
     def _evaluate(self, t: float, u: Array, h: float, row: Row, spare: Array, rate: Array) -> None:
-        """rate = N at the explicit stage u + h Σ row[j]·K_j, where D is frozen too."""
+        """Sets `rate` to N at the explicit stage u + h Σ row[j]·K_j, and freezes D there."""
         stage, time = u, t + h * sum(row)
         if any(row):
             self._sum(u, h, row, stage := spare)
@@ -90,12 +93,12 @@ class ImexStepper(Stepper):
             solver.step_from(known, h * own, rate)
 
     def _terms(self, i: int, h: float, row: Row) -> list[tuple[float, Array]]:
-        """h Σ row[j]·K_j of species i, as weights on its stages or on their changes from u."""
+        """Returns h Σ row[j]·K_j of species i, as weights on its stages or their changes from u."""
         weights = self._on_changes(row) if i in self._diffusing else [h * a for a in row]
         return [(a, self._stages[j, i]) for j, a in enumerate(weights) if a]
 
     def _sum(self, u: Array, h: float, row: Row, out: Array) -> None:
-        """out = u + h Σ row[j]·K_j."""
+        """Sets out = u + h Σ row[j]·K_j."""
         for i, field in enumerate(out):
             if i in self._diffusing:
                 arrays.combine_changes(field, u[i], 1.0, self._terms(i, h, row))

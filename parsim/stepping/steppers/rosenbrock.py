@@ -1,4 +1,4 @@
-"""The stepper of the linearly implicit schemes."""
+"""This stepper carries out the linearly implicit schemes of `schemes/rosenbrock.py`."""
 
 import functools
 from collections.abc import Iterator
@@ -24,19 +24,20 @@ from parsim.stepping.system import Stiffness, System
 
 @functools.lru_cache(16)
 def _drifts(reactions: tuple[Expr, ...]) -> dict[int, Expr]:
-    """∂f/∂t by species, where it is not 0."""
+    """Returns ∂f/∂t for each species whose reaction depends on the time."""
     slopes = {i: jacobian.derivative(f, sym.TIME) for i, f in enumerate(reactions)}
     return {i: slope for i, slope in slopes.items() if slope != 0}
 
 
 def _slopes(case: Case) -> tuple[jacobian.Entries, dict[int, Expr]]:
+    """Returns the entries of the reactions' Jacobian, and their derivatives in time."""
     return jacobian.of_reactions(case).local, _drifts(case.reactions)
 
 
 class RosenbrockStepper(Stepper):
-    """The matrix A is the reactions' Jacobian plus L, both at the start of the step.
+    """Takes Rosenbrock steps, with A the reactions' Jacobian plus L at the start of the step.
 
-    Transport, nonlocal terms and the change of D with density stay out of it, and so are explicit.
+    Advection, nonlocal terms and the change of D with density stay out of A, and so are explicit.
     """
 
     @staticmethod
@@ -52,7 +53,7 @@ class RosenbrockStepper(Stepper):
     @staticmethod
     def calls(case: Case) -> Calls:
         stages = case.scheme.stored_states(True)
-        return Calls(rates=stages, sweeps=stages * bool(case.diffusing))
+        return Calls(rates=stages, sweeps=stages if case.diffusing else 0)
 
     @staticmethod
     def work(case: Case, cells: float, h: float, stiffness: Stiffness) -> float:
@@ -90,7 +91,7 @@ class RosenbrockStepper(Stepper):
         return [(w, each) for w, each in zip(weights.tolist(), self._increments, strict=True) if w]
 
     def step(self, t: float, u: Array, h: float, out: Array) -> None:
-        """`out` holds each stage's state in turn, before the result."""
+        """Takes a step. Until the end, `out` serves as work space for each stage's state."""
         system, table, stage = self._system, self._table, u
         for p, increment in enumerate(self._increments):
             if p:

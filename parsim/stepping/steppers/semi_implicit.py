@@ -1,4 +1,8 @@
-"""Garvie's Scheme 1, for any model: (I - hA - hL)·u_new = u + h·b, with A and b from old(...)."""
+"""This stepper carries out Garvie's Scheme 1, for any model.
+
+The reactions are written as A·u + b, where A and b depend only on what is inside old(...). A step
+solves (I - hA - hL)·u_next = u + h·b.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -19,17 +23,19 @@ from parsim.solvers import krylov
 from parsim.stepping.steppers.base import Calls, Stepper
 from parsim.stepping.system import System
 
-_RESTART = 30
+_RESTART = 30  # GMRES restarts after this many vectors, which bounds its memory.
 
 
 def blocks_in_order(case: Case, pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
-    """Sets of species that must be solved together, each after those it depends on."""
+    """Returns the sets of species that must be solved together, each after those it depends on."""
     coupled = [pair for group in case.diffusion_groups for pair in itertools.product(group, group)]
     return feedback_loops(len(case.species), [*pairs, *coupled])
 
 
 class SemiImplicitStepper(Stepper):
-    """`_coupling[i, j]` holds the field A_ij."""
+    """Solves for one block of coupled species after another. `_coupling[i, j]` is the field
+    A_ij.
+    """
 
     @staticmethod
     def needs(case: Case) -> Iterator[Needs]:
@@ -95,7 +101,7 @@ class SemiImplicitStepper(Stepper):
         u: Array,
         out: Array,
     ) -> None:
-        """GMRES on x - S·hA·x = S·b, with the diffusion solve S as the preconditioner."""
+        """Solves x - S·hA·x = S·b by GMRES, where S = (I - hL)⁻¹. On entry, `out` holds S·b."""
         shape, work = (len(members), self._block.size), self._work
         if len(members) not in self._spaces:
             arnoldi = krylov.Arnoldi(self._block, shape[0] * shape[1], _RESTART)
@@ -117,7 +123,7 @@ class SemiImplicitStepper(Stepper):
         tolerance = self._case.method.tolerance
         outcome = krylov.gmres(arnoldi, operator, rhs.reshape(-1), x.reshape(-1), tolerance)
         if outcome is krylov.Convergence.NOT_FINITE:
-            x.fill(np.nan)  # step control reports the blow-up
+            x.fill(np.nan)  # Step control reports the blow-up.
         if outcome is krylov.Convergence.STALLED:
             names = ", ".join(self._case.names[i] for i in members)
             raise RunError(
