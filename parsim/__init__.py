@@ -1,4 +1,22 @@
-"""Reaction, diffusion and advection for spatial ecology and epidemiology, in parallel."""
+"""Reaction, diffusion and advection for spatial ecology and epidemiology, in parallel.
+
+A model is a case: a TOML file, the name of a bundled one, or a dict that is laid out like a file.
+
+    load      reads a case and validates it.
+    simulate  runs it in memory, and returns an xarray dataset.
+    run       runs it into a folder, with checkpoints.
+    resume    continues such a run, or extends it.
+    open      reads a run's folder as an xarray dataset.
+    analyse   finds the equilibria, patterns and thresholds of the well-mixed model.
+    invasion  finds growth rates, R0 and speeds of spread on the landscape.
+    steady    finds steady states on the landscape, and follows their branches.
+
+Example:
+    >>> import parsim
+    >>> data = parsim.simulate("examples/fisher-front", {"time.end": 5})
+    >>> float(data.time[-1])
+    5.0
+"""
 
 import importlib
 import os
@@ -33,7 +51,7 @@ __all__ = [
 # Ranks already fill the cores. BLAS libraries read this when NumPy is first imported.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-# Imported on first use, so that analysis and plotting work without MPI.
+# These are imported on first use, so that analysis and plotting work without MPI.
 _HOMES = {
     "analyse": "analysis.well_mixed.report",
     "invasion": "analysis.spatial.invasion.command",

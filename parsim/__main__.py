@@ -1,3 +1,5 @@
+"""This module lets `python -m parsim` stand for the `parsim` command."""
+
 import sys
 
 from parsim.cli.main import main

@@ -1,4 +1,8 @@
-"""Sizes past which input is refused. docs/case-file.md lists them."""
+"""These are the sizes past which input is refused. docs/case-file.md lists them.
+
+Each is far beyond any real model. They turn a slip, or a hostile file, into a message instead of a
+program that hangs or runs out of memory.
+"""
 
 CASE_FILE_BYTES = 1 << 20
 TEXT_MAP_BYTES = 512 << 20

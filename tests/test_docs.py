@@ -1,5 +1,6 @@
 """The manual's blocks: those with a file name are saved, and `sh` and `python` ones are run."""
 
+import doctest
 import os
 import re
 import sys
@@ -69,3 +70,12 @@ def test_each_papers_script_draws_its_figures(script):
         r"(?m)^figures/.*png$", finish(launch(command("--quick", program=(script,)))).stdout
     )
     assert len(drawn) > 5 and all(Path(name).exists() for name in drawn)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["", "run", "resume", "simulate", "open", "ParsimError"])
+def test_the_example_in_a_docstring_works(name):
+    text = (getattr(parsim, name) if name else parsim).__doc__
+    example = doctest.DocTestParser().get_doctest(text, {"parsim": parsim}, name, None, 0)
+    results = doctest.DocTestRunner().run(example)
+    assert results.attempted and not results.failed

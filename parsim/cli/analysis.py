@@ -1,4 +1,4 @@
-"""parsim analyse, parsim converge."""
+"""This module holds the commands `parsim analyse` and `parsim converge`."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""parsim cases, parsim new, parsim check."""
+"""This module holds the commands `parsim cases`, `parsim new` and `parsim check`."""
 
 import argparse
 import json
@@ -63,6 +63,7 @@ def _new(given: argparse.Namespace) -> None:
 
 
 def _plan(case: "Case", ranks: int) -> list[str]:
+    """Returns the lines on memory, and on the split and its efficiency, for so many ranks."""
     from parsim.simulation import memory
     from parsim.stepping import scaling
 

@@ -1,4 +1,4 @@
-"""parsim doctor: what is installed, and what each missing part costs."""
+"""This module holds `parsim doctor`, which shows what is installed and what each gap costs."""
 
 import argparse
 import importlib
@@ -72,7 +72,7 @@ def _cache() -> str:
 
 _AGAIN = "Run `make setup`, or install parsim again."
 _NO_RUNS = "Nothing can run; check, analyse and plot still work."
-# name, probe, whether runs need it, what its absence costs
+# Each part has a name, a function that probes it, whether runs need it, and what its absence costs.
 _PARTS: list[tuple[str, Callable[[], str], bool, str]] = [
     ("numpy", _version("numpy"), True, "Nothing works. Reinstall parsim."),
     ("sympy", _version("sympy"), True, "Nothing works. Reinstall parsim."),
@@ -120,7 +120,7 @@ _PARTS: list[tuple[str, Callable[[], str], bool, str]] = [
 
 
 def _doctor(given: argparse.Namespace) -> int:
-    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # probe the build that mpirun would get
+    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # This probes the build that mpirun gets.
     print(
         f"parsim {parsim.__version__} on Python {platform.python_version()}, {platform.machine()}"
     )
@@ -128,7 +128,7 @@ def _doctor(given: argparse.Namespace) -> int:
     for name, probe, needed, cost in _PARTS:
         try:
             print(f"found    {name:<14} {probe()}")
-        except Exception as error:  # a broken install can raise anything
+        except Exception as error:  # A broken installation can raise anything.
             print(f"missing  {name:<14} ({str(error).strip().partition(chr(10))[0]}) {cost}")
             can_run &= not needed
     return 0 if can_run else 1

@@ -1,4 +1,4 @@
-"""parsim export, parsim gather."""
+"""This module holds the commands `parsim export` and `parsim gather`."""
 
 import argparse
 import sys
@@ -33,6 +33,7 @@ def _export(given: argparse.Namespace) -> None:
 
 
 def ensemble(path: Path) -> "Ensemble":
+    """Opens a sweep, and warns of the members that are left out."""
     from parsim.storage.ensemble import Ensemble
 
     found = Ensemble(path)

@@ -1,4 +1,4 @@
-"""parsim plot."""
+"""This module holds the command `parsim plot`."""
 
 import argparse
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from parsim.cli import export, options
 from parsim.errors import InputError
 
-_MOST_PANELS = 24
+_MOST_PANELS = 24  # With more rows or columns than this, a picture's panels cannot be read.
 
 
 def register(commands: options.Commands) -> None:

@@ -1,4 +1,4 @@
-"""The `parsim` command."""
+"""This module is the entry point of the `parsim` command."""
 
 import io
 import os
@@ -14,7 +14,9 @@ from parsim.simulation.launching import launcher
 
 
 def _parser() -> CommandParser:
-    parser = CommandParser(prog="parsim", description=parsim.__doc__)
+    parser = CommandParser(
+        prog="parsim", description=parsim.__doc__.partition("\n")[0] if parsim.__doc__ else None
+    )
     parser.add_argument("--version", action="version", version=f"parsim {parsim.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for module in (running, cases, doctor, figures, export, analysis, stability, submit, sweep):
@@ -23,6 +25,7 @@ def _parser() -> CommandParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit code. An error becomes one message from one rank."""
     speaks, parser = launcher.is_first_rank(), _parser()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

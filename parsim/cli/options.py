@@ -1,4 +1,4 @@
-"""Flags that several commands share."""
+"""This module defines the flags that several commands share."""
 
 import argparse
 from collections.abc import Callable
@@ -10,8 +10,8 @@ from parsim.errors import InputError
 if TYPE_CHECKING:
     from parsim.model.case import Case
 
-STOPPED_EARLY = 75
-Commands = Any  # what add_subparsers returns
+STOPPED_EARLY = 75  # This exit code is EX_TEMPFAIL, which by convention means "try again".
+Commands = Any  # This is what add_subparsers returns, which has no public type.
 
 
 class CommandParser(argparse.ArgumentParser):
@@ -28,7 +28,10 @@ def command(
     summary: str,
     parallel: bool = False,
 ) -> argparse.ArgumentParser:
-    """Under a launcher, a command that is not `parallel` runs on the first rank, by itself."""
+    """Adds a command, and returns its parser.
+
+    Under a launcher, a command that is not `parallel` runs on the first rank, by itself.
+    """
     parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary)
     parser.set_defaults(action=action, parallel=parallel)
     return parser

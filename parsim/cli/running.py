@@ -1,4 +1,4 @@
-"""parsim run, parsim resume."""
+"""This module holds the commands `parsim run` and `parsim resume`."""
 
 import argparse
 import atexit
@@ -7,6 +7,8 @@ import gc
 import parsim
 from parsim.cli import options
 from parsim.simulation.stopping import listening
+
+_OBJECTS_PER_COLLECTION = 200_000  # Python's default is 700.
 
 
 def register(commands: options.Commands) -> None:
@@ -28,14 +30,18 @@ def register(commands: options.Commands) -> None:
 
 
 def collect_seldom() -> None:
-    """Imports make many objects and no garbage. Searching them takes a sixth of a short run."""
-    gc.set_threshold(200_000)
+    """Makes the garbage collector run seldom.
+
+    Imports make many objects and no garbage, and searching them takes a sixth of a short run.
+    """
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)
 
 
 def _run(given: argparse.Namespace) -> int:
     collect_seldom()
-    with listening():  # before the slow imports, so that an early warning does not kill the run
+    # Listening starts before the slow imports, so that an early signal does not kill the run.
+    with listening():
         outcome = parsim.run(
             given.case,
             given.output,

@@ -1,4 +1,4 @@
-"""parsim submit, and the SLURM flags that parsim sweep shares."""
+"""This module holds `parsim submit`, and the SLURM flags that `parsim sweep` shares with it."""
 
 import argparse
 import os
@@ -78,6 +78,7 @@ def resources(given: argparse.Namespace) -> "Resources":
 
 
 def job_variables(given: argparse.Namespace, output: Path) -> dict[str, str | list[str]]:
+    """Returns the shell variables that every job template needs."""
     from parsim.casefile import bundled
 
     path = bundled.locate(given.case)
@@ -89,6 +90,7 @@ def job_variables(given: argparse.Namespace, output: Path) -> dict[str, str | li
 
 
 def hand_over(script: str, output: Path) -> None:
+    """Saves the script in the output folder, and submits it."""
     from parsim.cluster import slurm
     from parsim.storage import files
 

@@ -1,4 +1,4 @@
-"""parsim sweep."""
+"""This module holds the command `parsim sweep`."""
 
 import argparse
 import sys
@@ -44,6 +44,7 @@ def register(commands: options.Commands) -> None:
 
 
 def _axis(text: str) -> tuple[str, list[str]]:
+    """Reads one --vary, and returns its key and its values as text."""
     key, _, listed = text.partition("=")
     values = options.words(listed)
     if len(values) == 1 and ":" in listed:
@@ -150,7 +151,8 @@ def _run_or_submit(given: argparse.Namespace) -> int:
             statuses.append(status)
             if speaks:
                 print(f"{member.folder.path.name}: {status}", flush=True)
-                print(message, end="\n" * bool(message), file=sys.stderr)
+                if message:
+                    print(message, file=sys.stderr)
         if speaks:
             print(sweep.gather(everyone))
     if "failed" in statuses:

@@ -1,1 +1,1 @@
-"""Many runs and big runs: sweeps, and SLURM job scripts."""
+"""This package handles many runs and large runs: sweeps, and SLURM job scripts."""

@@ -1,4 +1,4 @@
-"""Filling the job templates, and handing them to sbatch."""
+"""This module fills in the job templates of jobs/, and hands them to sbatch."""
 
 import math
 import re
@@ -20,9 +20,13 @@ _SET_UP_MARK = "# Load MPI"
 _FUNCTIONS_LINE = 'eval "$("${PARSIM[@]}" job-functions)"'
 _MARKS = ".,:@%+/=-[]()&|*^!"
 _WORD = re.compile(rf"[\w{re.escape(_MARKS)}]+")
-_DEFAULT_ARRAY_SIZE = 1001
-_MEMORY_MARGIN = 1.3
-_COMPILER_BYTES = 300e6
+_DEFAULT_ARRAY_SIZE = 1001  # This is SLURM's default MaxArraySize.
+# A job that outgrows its memory is killed. So it asks for this multiple of the estimate, and for
+# this much more on each node, where one rank at a time compiles kernels.
+_MEMORY_MARGIN, _COMPILER_BYTES = 1.3, 300e6
+# SLURM's warning is asked for a tenth of the time limit ahead, within these seconds. It may come up
+# to a minute early, so a short job needs a short lead.
+_LEAD_DIVISOR, _LEAST_LEAD, _MOST_LEAD = 10, 20, 300
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Resources:
 
 
 def _job_file(name: str) -> str:
-    """A wheel carries the templates inside the package; a checkout has them at its top."""
+    """Reads a file of jobs/. A wheel has that inside the package, and a checkout at its top."""
     here = Path(__file__).resolve().parent
     folder = here / "jobs" if (here / "jobs").is_dir() else here.parent.parent / "jobs"
     return (folder / name).read_text(encoding="utf-8")
@@ -52,13 +56,17 @@ def job_functions() -> str:
 
 
 def _word(flag: str, text: str) -> str:
-    """#SBATCH lines have no quoting that every SLURM reads alike, so only plain words go there."""
+    """Returns the text if it is a plain word, and refuses it otherwise.
+
+    #SBATCH lines have no quoting that every SLURM reads alike.
+    """
     if not _WORD.fullmatch(text):
         raise InputError(f"{flag} {text!r}: use only letters, digits and {' '.join(_MARKS)} _")
     return text
 
 
 def _directives(case: Case, resources: Resources) -> dict[str, str]:
+    """Returns the #SBATCH options that follow from the case and the resources."""
     from parsim.stepping import scaling
 
     limit = math.ceil(seconds(resources.time, "--time") / 60)
@@ -88,7 +96,7 @@ def script(
     variables: Mapping[str, str | Sequence[str]],
     directives: Mapping[str, str] | None = None,
 ) -> str:
-    """The template, with its #SBATCH options and its shell variables set."""
+    """Returns the named template, with its #SBATCH options and its shell variables set."""
     try:
         launcher = shlex.split(resources.launcher)
     except ValueError:
@@ -112,10 +120,8 @@ def script(
         else:
             rest.append(line)
     if "signal" in options:
-        # SLURM may warn up to a minute early, so a short job needs a short lead.
-        options["signal"] = (
-            f"B:USR1@{round(min(max(seconds(resources.time, '--time') / 10, 20), 300))}"
-        )
+        lead = seconds(resources.time, "--time") / _LEAD_DIVISOR
+        options["signal"] = f"B:USR1@{round(min(max(lead, _LEAST_LEAD), _MOST_LEAD))}"
     options |= {**(directives or {}), **_directives(case, resources)}
     if "mem-per-cpu" in options:
         del options["mem"]
@@ -126,7 +132,7 @@ def script(
 
 
 def most_array_tasks() -> int:
-    """The cluster's own limit where it can be asked, and else SLURM's default."""
+    """Returns the cluster's limit on a job array, or SLURM's default if it cannot be asked."""
     settings = ""
     with suppress(OSError, subprocess.SubprocessError):
         settings = subprocess.check_output(
@@ -137,7 +143,7 @@ def most_array_tasks() -> int:
 
 
 def array_indices(tasks: Set[int]) -> str:
-    """As in 0-4,7."""
+    """Writes a set of tasks as sbatch reads it, such as 0-4,7."""
     firsts = sorted(i for i in tasks if i - 1 not in tasks)
     lasts = sorted(i for i in tasks if i + 1 not in tasks)
     return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(firsts, lasts, strict=True))

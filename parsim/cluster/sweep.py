@@ -1,4 +1,4 @@
-"""A grid of runs, and one table of how they ended."""
+"""This module runs a case over a grid of values, and writes one table of how the runs ended."""
 
 import csv
 import io
@@ -33,7 +33,9 @@ from parsim.simulation.launching import ranks
 from parsim.storage import checkpoints, files, totals
 from parsim.storage.folder import RunFolder
 
-Axis = tuple[str, list[str]]  # a dotted key, and its values as typed
+Axis = tuple[str, list[str]]  # An axis of a sweep is a dotted key and its values as typed.
+_LONGEST_NAME = 100  # A member's folder name is cut to this, well within any file system's limit.
+_POLL_SECONDS = 0.1  # A request to stop is passed on this often.
 
 
 def _accuracy_and_output(case: Case) -> dict[str, object]:
@@ -67,17 +69,17 @@ class Member:
 
     @property
     def folder(self) -> RunFolder:
-        """Named by its values, so that a wider sweep finds the members it already has."""
+        """The member's folder. It is named by the values, so that a wider sweep finds it again."""
         name = ",".join(
             f"{key.removeprefix('parameters.')}={value}" for key, value in self.values.items()
         )
-        plain = re.sub(r"[^\w.,=+-]", "_", name)[:100]
+        plain = re.sub(r"[^\w.,=+-]", "_", name)[:_LONGEST_NAME]
         return RunFolder(
             self.root / (plain if plain == name else f"{plain}-{zlib.crc32(name.encode()):08x}")
         )
 
     def check(self) -> None:
-        """The case must be valid, and be the one that its folder already holds."""
+        """Refuses a case that is invalid, or that differs from the one already in its folder."""
         case = self.case
         if not self.folder.holds_run():
             return
@@ -100,6 +102,7 @@ class Member:
 
 
 def members(base: Case, axes: Sequence[Axis], root: Path) -> list[Member]:
+    """Returns a member for each combination of the axes' values."""
     keys = [
         f"parameters.{key}" if base.source.get(("parameters", key)) is not None else key
         for key, _ in axes
@@ -115,7 +118,7 @@ def members(base: Case, axes: Sequence[Axis], root: Path) -> list[Member]:
 
 
 def run_member(member: Member, walltime: str | None) -> tuple[str, str]:
-    """On all ranks. Gives the status, and a message if it failed."""
+    """Runs or resumes a member on all ranks. Returns its status, and a message if it failed."""
     case = member.case
     started, finished = on_root(
         ranks.world(), lambda: (member.folder.holds_run(), member.is_finished())
@@ -137,7 +140,10 @@ def run_member(member: Member, walltime: str | None) -> tuple[str, str]:
 def run_side_by_side(
     chosen: Sequence[Member], jobs: int, walltime: str | None
 ) -> Iterator[tuple[str, str]]:
-    """Members in processes of their own. A stop, once asked for, reaches all of them."""
+    """Runs `jobs` members at once, each in its own process, and yields their results in order.
+
+    A request to stop reaches all of them.
+    """
     context = multiprocessing.get_context("spawn")
     stop = context.Event()
     with (
@@ -146,7 +152,7 @@ def run_side_by_side(
     ):
         # A member's cached case cannot be pickled, so each goes as a fresh copy.
         for future in [pool.submit(_run_in_worker, replace(member), walltime) for member in chosen]:
-            while not wait([future], timeout=0.1).done:
+            while not wait([future], timeout=_POLL_SECONDS).done:
                 if listener.received:
                     stop.set()
             try:
@@ -159,13 +165,13 @@ _worker = ExitStack()
 
 
 def _start_worker(stop: Event, since: float) -> None:
-    """Listens for the worker's whole life, on the sweep's clock."""
+    """Makes a worker listen for a stop throughout its life. Its wall time counts from `since`."""
     listener = _worker.enter_context(stopping.listening())
     listener.since = since
 
     def pass_on() -> None:
         while not stop.is_set():
-            time.sleep(0.1)
+            time.sleep(_POLL_SECONDS)
         listener.received = signal.SIGUSR1
 
     threading.Thread(target=pass_on, daemon=True).start()
@@ -199,7 +205,7 @@ def _as_text(cell: str) -> str:
 
 
 def gather(all_members: Sequence[Member]) -> Path:
-    """sweep.csv: each member's values, status, folder, and last row of totals."""
+    """Writes sweep.csv, with each member's values, status, folder and last row of totals."""
     first, text = all_members[0], io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(

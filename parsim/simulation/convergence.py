@@ -1,4 +1,4 @@
-"""Refining the step or the grid, to measure the order and the cost of an error."""
+"""This module refines the step or the grid, to measure the order of the error and its cost."""
 
 import itertools
 import time
@@ -19,13 +19,18 @@ from parsim.schemes.catalogue import SCHEMES
 from parsim.simulation.launching import ranks
 from parsim.simulation.launching.launch import set_up
 
-# The value midway between two points, from three on each side.
+# These weights give the value midway between two points to sixth order, from three on each side.
 _MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256
-_ROUNDING = 5e-12
+_ROUNDING = 5e-12  # A smaller difference between two levels is rounding, and gives no order.
+_FEWEST_STEPS = 4  # The coarsest level takes at least this many steps.
 
 
 def final_state(case: Case) -> tuple[Array, int, float]:
-    """The fields at the end, the steps and the seconds they took; on one rank, with no files."""
+    """Runs a case on one rank, without files.
+
+    Returns the last fields as [species, x, y, z], the number of steps, and the seconds that they
+    took.
+    """
     ranks.world()
     from mpi4py import MPI
 
@@ -38,7 +43,7 @@ def final_state(case: Case) -> tuple[Array, int, float]:
 
 
 def coarsened(fields: Array, domain: Domain) -> Array:
-    """Fields by [species, x, y, z] at the points of a grid with half as many cells."""
+    """Interpolates fields [species, x, y, z] to the points of a grid with half as many cells."""
     for axis in range(1, 1 + domain.ndim):
         lines = np.moveaxis(fields, axis, -1)
         if domain.nodes:
@@ -54,13 +59,14 @@ def coarsened(fields: Array, domain: Domain) -> Array:
 
 
 def _distance(a: Array, b: Array) -> float:
-    """The worst species' root-mean-square difference, relative to its size."""
+    """Returns the worst species' root-mean-square difference, relative to its size."""
     return max(
         float(np.linalg.norm(p - q) / (np.linalg.norm(q) or 1.0)) for p, q in zip(a, b, strict=True)
     )
 
 
 def _check(case: Case, refine: str) -> None:
+    """Refuses a case whose refinements would not converge to one solution."""
     if not case.time.end:
         raise case.error("time.end", "nothing happens by t = 0. Give a later end.")
     for species in case.species:
@@ -82,14 +88,14 @@ def converge(
 ) -> dict[str, Any]:
     """Halves the step or the spacing `levels` times. Orders come from successive differences."""
     _check(case, refine)
-    dt = case.time.dt or case.time.end / max(4, final_state(case)[1])
+    dt = case.time.dt or case.time.end / max(_FEWEST_STEPS, final_state(case)[1])
     studies = {}
     for scheme in schemes or [load(case, {"time.dt": dt}).time.scheme]:
         variants = []
         for level in range(levels + 1):
             settings: dict[str, Any] = {"time.scheme": scheme, "time.dt": dt / 2**level}
             if refine == "grid":
-                # One step size for all grids, so that its error cancels in their differences.
+                # All grids take the same step, so that its error cancels in their differences.
                 explicit = scheme in SCHEMES and SCHEMES[scheme].diffusion is Treatment.EXPLICIT
                 settings["time.dt"] = dt / (4 if explicit else 2) ** levels
                 settings["domain.cells"] = [n * 2**level for n in case.domain.cells]
@@ -99,11 +105,15 @@ def converge(
 
 
 def _study(case: Case, variants: list[dict[str, Any]], refine: str) -> list[dict[str, Any]]:
-    """A coarse level may be unstable, and is reported as that; the two finest must work."""
+    """Runs each variant, and returns a row for each but the finest, with its error and order.
+
+    Errors are measured from Richardson's extrapolation of the two finest levels, which must both
+    work. A coarser level may be unstable, and is reported as such.
+    """
     finest = load(case, variants[-1])
-    final_state(load(finest, {"time.end": variants[-1]["time.dt"]}))  # compiles, off the clock
+    final_state(load(finest, {"time.end": variants[-1]["time.dt"]}))  # This compiles, untimed.
     rows: list[dict[str, Any]] = []
-    states: list[Any] = []  # None where a level failed
+    states: list[Any] = []  # A level that failed has None.
     for level, settings in enumerate(variants):
         step = (variants[0]["time.dt"] if refine == "dt" else max(case.domain.spacing)) / 2**level
         row = {"step": step, **dict.fromkeys(("seconds", "error", "order", "failure"))}

@@ -1,4 +1,4 @@
-"""Running without a folder."""
+"""This module runs a case without a folder, and returns its snapshots."""
 
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
@@ -23,11 +23,43 @@ if TYPE_CHECKING:
 def simulate(
     case: CaseLike, settings: Settings = (), *, comm: Comm = None, masked: bool | None = None
 ) -> "xarray.Dataset | None":
-    """The dataset of `open(run(...))`, with no folder and nothing printed but warnings.
+    """Runs a case in memory, and returns the dataset that `open(run(...))` would give.
 
-    Under MPI, every rank of `comm` must call this. Rank 0 gets the dataset, and the others None.
+    It writes no folder, and prints nothing but warnings. A second call with other parameter values
+    compiles nothing, so it suits fitting and sensitivity studies. Under MPI, every rank of `comm`
+    must call this.
+
+    Args:
+        case: The path of a case file, the name of a bundled case, a case from `load`, or a dict
+            that is laid out like a case file.
+        settings: Changes to the case, as a dict such as {"parameters.r": 2}, or a list such as
+            ["parameters.r=2"].
+        comm: The mpi4py communicator to run on. The default is all ranks.
+        masked: Whether fields are NaN outside a habitat, and not 0. Zeros would bias a mean, so a
+            case with a habitat warns if this is left unset.
+
+    Returns:
+        An `xarray.Dataset` on rank 0, and None on the other ranks. Each species and each entry of
+            output.arrival is a variable indexed [time, x, y, z]. Each entry of output.track is
+            indexed by time, or by totals_time if the case sets output.totals_every.
+
+    Raises:
+        InputError: The case cannot be used, or its snapshots would not fit in memory.
+        RunError: The run could not go on, as when the solution blows up.
+
+    Example:
+        >>> case = {
+        ...     "species": {"u": {"reaction": "u*(1 - u)", "diffusion": 1, "initial": "x < 5"}},
+        ...     "domain": {"x": [0, 40], "cells": 100},
+        ...     "time": {"end": 10},
+        ...     "output": {"every": 2, "track": {"population": "total(u)"}},
+        ... }
+        >>> data = parsim.simulate(case)
+        >>> data.u.shape, data.population.shape
+        ((6, 100), (6,))
     """
-    results = []  # not returned through `launch`, which would send it to every rank
+    # The dataset is not returned through `launch`, which would send it to every rank.
+    results = []
 
     def execute(loaded: Case, own: Comm) -> None:
         snapshots = Schedule(loaded.time.end, loaded.output.every, loaded.output.times).count()

@@ -1,4 +1,4 @@
-"""The main loop: step in batches, and show each batch's result to the observers."""
+"""This is the main loop. It steps in batches, and shows each batch's result to the observers."""
 
 import time
 from collections.abc import Sequence
@@ -8,12 +8,15 @@ import numpy as np
 from parsim.simulation.observer import Observer, Pace
 from parsim.stepping.trajectory import Trajectory
 
-# Ranks agree once per batch. That is often enough to beat mpirun's kill after SIGTERM.
+# Ranks agree on whether to stop once a batch. This is often enough to write a checkpoint between
+# mpirun's SIGTERM and its kill.
 BATCH_SECONDS = 0.25
+# A few steps say little about the pace, so a batch is at most this many times the one before.
+_BATCH_GROWTH = 8
 
 
 def drive(trajectory: Trajectory, observers: Sequence[Observer] = ()) -> str:
-    """Runs to the end and gives "", or is stopped by an observer and gives the cause."""
+    """Runs to the end and returns "", unless an observer stops it. It then returns the cause."""
     integrator = trajectory.integrator
     end, batch, cause = integrator.case.time.end, 1, ""
     for observer in observers:
@@ -26,7 +29,7 @@ def drive(trajectory: Trajectory, observers: Sequence[Observer] = ()) -> str:
             trajectory.advance(target, most_steps)
         own_seconds = (time.monotonic() - began) / max(1, integrator.steps - steps_before)
         step_seconds = float(integrator.block.global_max(np.array([own_seconds]))[0])
-        batch = max(1, min(8 * batch, int(BATCH_SECONDS / (step_seconds + 1e-9))))
+        batch = max(1, min(_BATCH_GROWTH * batch, int(BATCH_SECONDS / (step_seconds + 1e-9))))
         for observer in observers:
             cause = observer.observe(Pace(step_seconds, batch)) or cause
     for observer in observers:

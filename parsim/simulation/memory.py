@@ -1,4 +1,4 @@
-"""How much memory a case needs, from the arrays that its parts declare. Needs no MPI."""
+"""This module estimates a case's memory from the arrays that its parts declare. It needs no MPI."""
 
 import math
 import os
@@ -11,13 +11,13 @@ from parsim.model.case import Case
 from parsim.parallel.partition import Parts, Split
 from parsim.regions import shape_of
 
-# Python, NumPy, SymPy, Numba, HDF5 and MPI, before any field exists.
+# Python, NumPy, SymPy, Numba, HDF5 and MPI take this much before any field exists.
 BASE_BYTES = 250e6
-_SURELY_FITS = 1 << 16  # values in a state
+_SURELY_FITS = 1 << 16  # A state of this many values is not worth the time of an estimate.
 
 
 def _block_bytes(case: Case, parts: Parts, shape: tuple[int, ...]) -> float:
-    """Under whichever of the case's schemes needs most."""
+    """Returns the bytes of one block's arrays, under whichever of the case's schemes needs most."""
     from parsim.parallel.needs import total_bytes
     from parsim.stepping.assemble import needs
 
@@ -25,6 +25,7 @@ def _block_bytes(case: Case, parts: Parts, shape: tuple[int, ...]) -> float:
 
 
 def _even_block(case: Case, ranks: int) -> tuple[Parts, tuple[int, ...]]:
+    """Returns the number of parts along each axis, and a block's shape if they are all equal."""
     from parsim.stepping import scaling
 
     parts = scaling.chosen_parts(case, ranks)
@@ -32,7 +33,7 @@ def _even_block(case: Case, ranks: int) -> tuple[Parts, tuple[int, ...]]:
 
 
 def field_bytes(case: Case, ranks: int = 1) -> float:
-    """Of a rank, if the blocks are even."""
+    """Returns the bytes of one rank's arrays, if the blocks are equal."""
     return _block_bytes(case, *_even_block(case, ranks))
 
 
@@ -41,7 +42,10 @@ def bytes_per_cell(case: Case, ranks: int = 1) -> float:
 
 
 def bytes_of_largest(case: Case, split: Split, count: int = 1) -> float:
-    """The peak of the `count` largest ranks together. Each opens the maps while it sets up."""
+    """Returns the peak memory of the `count` largest ranks together.
+
+    A rank's peak may come while it sets up, since it then has the maps open.
+    """
     from parsim.fields.landscape import Landscape
 
     with ExitStack() as open_files:
@@ -62,7 +66,7 @@ def bytes_per_rank(case: Case, ranks: int = 1) -> float:
 
 
 def installed_bytes() -> float:
-    """This machine's memory, or its container's limit."""
+    """Returns this machine's memory, or its container's limit if that is less."""
     limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
     with suppress(OSError, ValueError):
         limits.append(float(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -74,6 +78,7 @@ def readable(size: float) -> str:
 
 
 def check_countable(case: Case, ranks: int) -> None:
+    """Refuses a grid with more unknowns than PETSc's indices can count."""
     from parsim.solvers.choice import check_index_range
 
     check_index_range(case, math.prod(_even_block(case, ranks)[1]))

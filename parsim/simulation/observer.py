@@ -1,4 +1,4 @@
-"""What the loop tells of a run, and what may be asked of it in return."""
+"""This module defines observers, through which everything but stepping happens during a run."""
 
 import math
 import sys
@@ -29,26 +29,28 @@ class Observer(ABC):
         self._integrator, self._case, self._block = integrator, integrator.case, integrator.block
 
     def begin(self) -> None:  # noqa: B027  (optional)
-        """Before the first step, at t = 0 or at a checkpoint."""
+        """Is called before the first step, at t = 0 or at a checkpoint."""
 
     def next_time(self) -> float:
-        """A time that a step must end on. This changes the steps, so it may depend on t alone."""
+        """Returns a time that a step must end on. It changes the steps, so may depend on t
+        alone.
+        """
         return math.inf
 
     def most_steps(self) -> int:
-        """The steps that may pass before the next `observe`. This changes no result."""
+        """Returns how many steps may pass before the next `observe`. This changes no result."""
         return sys.maxsize
 
     @abstractmethod
     def observe(self, pace: Pace) -> str | None:
-        """After each batch of steps. Giving a cause stops the run."""
+        """Is called after each batch of steps. To stop the run, it returns the cause."""
 
     def end(self) -> None:  # noqa: B027  (optional)
-        """After the last step, of a finished or a stopped run. Not after an error."""
+        """Is called after the last step of a finished or stopped run, but not after an error."""
 
 
 class OutputObserver(Observer):
-    """Lands on the case's output times. Subclasses keep what is due there."""
+    """Makes the run land on the case's output times. Subclasses keep what is due there."""
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)

@@ -1,4 +1,4 @@
-"""What a run says: run.log, and a progress bar or plain lines."""
+"""This module writes what a run says: run.log, and a progress bar or plain lines."""
 
 import os
 import shutil
@@ -8,7 +8,12 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 
-_SECONDS_BETWEEN_LINES = 60.0
+# Without a terminal, a line is printed at each tenth of a run and at least once a minute. Work
+# whose end is not known prints at most one line in the second interval.
+_SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_NOTES = 60.0, 5.0
+# On a terminal, the bar is redrawn this often, and is at most this many characters wide.
+_SECONDS_BETWEEN_BARS, _BAR_WIDTH = 0.1, 30
+_LONGEST_SECONDS = 1e9  # A wild estimate is cut to this, which `timedelta` can still hold.
 
 
 def _on_terminal() -> bool:
@@ -20,11 +25,11 @@ def _on_terminal() -> bool:
 
 
 def clock(seconds: float) -> str:
-    return str(timedelta(seconds=round(min(seconds, 1e9))))
+    return str(timedelta(seconds=round(min(seconds, _LONGEST_SECONDS))))
 
 
 class Reporter:
-    """Only the rank that `speaks` writes anything. A failure to report never ends a run."""
+    """Writes to the log and the screen, on the rank that `speaks`. Its failures never end a run."""
 
     def __init__(self, log: Path | None, speaks: bool, quiet: bool) -> None:
         self._log, self._speaks, self._shown = log, speaks, speaks and not quiet
@@ -33,6 +38,7 @@ class Reporter:
         self._last_line, self._last_bar, self._last_tenth = time.monotonic(), 0.0, 0
 
     def record(self, text: str) -> None:
+        """Writes a line to the log alone."""
         if self._speaks and self._log:
             with suppress(OSError), self._log.open("a", encoding="utf-8", errors="replace") as file:
                 file.write(f"{datetime.now():%Y-%m-%d %H:%M:%S}  {text}\n")
@@ -43,6 +49,7 @@ class Reporter:
                 print(("\r\033[K" if self._bar else "") + text, end=end, flush=True)
 
     def say(self, text: str) -> None:
+        """Writes a line to the log, and to the screen unless the run is quiet."""
         self.record(text)
         self._show(text)
 
@@ -54,18 +61,19 @@ class Reporter:
                 print(f"warning: {text}", file=sys.stderr, flush=True)
 
     def clear(self) -> None:
+        """Erases the progress bar."""
         self._show("", end="")
 
     def now_and_then(self, text: str) -> None:
-        """For work whose end is not known."""
+        """Logs a line about work whose end is not known, and shows it if none was shown lately."""
         self.record(text)
-        if self._bar or time.monotonic() > self._last_line + _SECONDS_BETWEEN_LINES / 12:
+        if self._bar or time.monotonic() > self._last_line + _SECONDS_BETWEEN_NOTES:
             self._last_line = time.monotonic()
             self._show(text, end="" if self._bar else "\n")
 
     def progress(self, t: float, end: float, steps: int) -> None:
         now = time.monotonic()
-        if self._origin is None:  # after the first step, so that compiling does not count
+        if self._origin is None:  # Timing starts after the first step, which compiles.
             self._origin, self._last_tenth = (now, t), int(10 * t / end)
         began, t_began = self._origin
         left = clock((now - began) * (end - t) / (t - t_began)) if t > t_began else "?"
@@ -74,7 +82,7 @@ class Reporter:
         if tenth > self._last_tenth or now > self._last_line + _SECONDS_BETWEEN_LINES:
             self._last_tenth, self._last_line = tenth, now
             (self.record if self._bar else self.say)(line)
-        if self._bar and now > self._last_bar + 0.1:
+        if self._bar and now > self._last_bar + _SECONDS_BETWEEN_BARS:
             self._last_bar = now
-            width = max(0, min(30, shutil.get_terminal_size().columns - len(line) - 4))
+            width = max(0, min(_BAR_WIDTH, shutil.get_terminal_size().columns - len(line) - 4))
             self._show(f"[{'#' * round(width * t / end):<{width}}] {line}", end="")

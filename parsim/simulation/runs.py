@@ -1,4 +1,4 @@
-"""Starting and resuming runs in a folder."""
+"""This module starts and resumes runs that write to a folder."""
 
 import os
 import time
@@ -21,7 +21,15 @@ from parsim.storage.folder import RunFolder
 
 @dataclass(frozen=True)
 class Outcome:
-    """How far a run got. It stands for its folder wherever a path is wanted."""
+    """How far a run got. It stands for its folder wherever a path is wanted.
+
+    Attributes:
+        folder: The run's folder.
+        finished: True if the run reached time.end or an event ended it, and False if it was stopped
+            early and can be resumed.
+        time: The simulated time that it reached.
+        steps: The number of steps since t = 0, including those before any resumption.
+    """
 
     folder: Path
     finished: bool
@@ -33,7 +41,9 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class _Request:
+class _RunRequest:
+    """What the caller of `run` or `resume` asked for, beside the case."""
+
     folder: RunFolder
     walltime: str | float | None
     profile: bool
@@ -54,12 +64,37 @@ def run(
     quiet: bool = False,
     comm: Comm = None,
 ) -> Outcome:
-    """Runs a case into the folder `output`. Under MPI, every rank of `comm` must call this.
+    """Runs a case, and writes its snapshots, totals and checkpoints to a folder.
 
-    `walltime` is in seconds, or text such as "2:00:00". A run that meets it, a signal or a stop
-    file stops with a checkpoint, and its outcome is not `finished`.
+    Under MPI, every rank of `comm` must call this, and all get the same outcome or error.
+
+    Args:
+        case: The path of a case file, the name of a bundled case, a case from `load`, or a dict
+            that is laid out like a case file.
+        output: The folder for the run. It is created if it does not exist.
+        settings: Changes to the case, as a dict such as {"parameters.r": 2}, or a list such as
+            ["parameters.r=2"].
+        overwrite: Whether to replace a run that is already in the folder.
+        walltime: The longest that the run may take, in seconds or as text such as "2:00:00". It
+            stops with a checkpoint before then, as it does on a signal or a stop file.
+        profile: Whether to report at the end where the time went, and what limited the steps.
+        quiet: Whether to print only warnings. The folder's run.log gets everything in any case.
+        comm: The mpi4py communicator to run on. The default is all ranks.
+
+    Returns:
+        An outcome with `folder`, `finished`, `time` and `steps`. It can be passed to `open` and
+            `resume` in place of the folder.
+
+    Raises:
+        InputError: The case or the folder cannot be used.
+        RunError: The run could not go on, as when the solution blows up.
+
+    Example:
+        >>> outcome = parsim.run("examples/fisher-front", "out", {"time.end": 5}, quiet=True)
+        >>> outcome.finished, outcome.time
+        (True, 5.0)
     """
-    request = _Request(RunFolder(output), walltime, profile, quiet, overwrite=overwrite)
+    request = _RunRequest(RunFolder(output), walltime, profile, quiet, overwrite=overwrite)
     return _launch(lambda: load(case, settings), request, comm)
 
 
@@ -72,12 +107,37 @@ def resume(
     quiet: bool = False,
     comm: Comm = None,
 ) -> Outcome:
-    """Continues a run from its newest good checkpoint, or from the start if it has none."""
-    request = _Request(RunFolder(folder), walltime, profile, quiet, resuming=True)
+    """Continues a run from its newest good checkpoint, or from the start if it has none.
+
+    On the same ranks, the result is bit for bit that of an unbroken run. Any other number of ranks
+    can also go on from it. Under MPI, every rank of `comm` must call this.
+
+    Args:
+        folder: The folder that `run` wrote, or the outcome that it returned.
+        settings: Changes to the case, as for `run`. A later "time.end" extends a finished run. The
+            output and the accuracy may change too, but the model and its grid may not.
+        walltime: The longest that this call may take, in seconds or as text such as "2:00:00".
+        profile: Whether to report at the end where the time went, and what limited the steps.
+        quiet: Whether to print only warnings.
+        comm: The mpi4py communicator to run on. The default is all ranks.
+
+    Returns:
+        An outcome, as from `run`.
+
+    Raises:
+        InputError: The folder holds no run, or a setting changes what may not change.
+        RunError: The checkpoints are damaged, or the run could not go on.
+
+    Example:
+        >>> first = parsim.run("examples/fisher-front", "out", {"time.end": 5}, quiet=True)
+        >>> parsim.resume(first, {"time.end": 8}, quiet=True).time
+        8.0
+    """
+    request = _RunRequest(RunFolder(folder), walltime, profile, quiet, resuming=True)
     return _launch(lambda: request.folder.load_case(settings), request, comm)
 
 
-def _launch(read_case: Callable[[], Case], request: _Request, comm: Comm) -> Outcome:
+def _launch(read_case: Callable[[], Case], request: _RunRequest, comm: Comm) -> Outcome:
     def execute(case: Case, own: Comm) -> Outcome:
         return _execute(case, replace(request, idle_ranks=comm.size - own.size), own, listener)
 
@@ -86,7 +146,7 @@ def _launch(read_case: Callable[[], Case], request: _Request, comm: Comm) -> Out
         return launch(read_case, execute, comm)
 
 
-def _execute(case: Case, request: _Request, comm: Comm, listener: stopping.Listener) -> Outcome:
+def _execute(case: Case, request: _RunRequest, comm: Comm, listener: stopping.Listener) -> Outcome:
     # These load Numba, which commands that only read a run's outcome can do without.
     from parsim.simulation.loop import drive
     from parsim.simulation.observers import watchers

@@ -1,4 +1,7 @@
-"""Requests to stop early: signals, files and the clock. Light to import, so it can listen early."""
+"""This module handles requests to stop early, which come by signal, by file or from the clock.
+
+It imports little, so that a run can listen for signals before its slow imports.
+"""
 
 import math
 import os
@@ -14,19 +17,21 @@ from pathlib import Path
 from parsim.errors import InputError
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
-_BY_FILE = signal.NSIG  # in place of a signal's number
+_BY_FILE = signal.NSIG  # A stop file is reported by this number, which no signal has.
+# A run aims to end before its time limit by this share of it, but by no more than this long.
+_MARGIN_SHARE, _MARGIN_SECONDS = 0.05, 60.0
 
 
 @dataclass
 class Listener:
-    """Remembers a signal until the ranks next agree."""
+    """Remembers a signal until the ranks next compare notes. `since` is when it began to listen."""
 
     since: float = field(default_factory=time.monotonic)
     received: int = 0
 
     def handle(self, number: int, frame: object) -> None:
         if number == signal.SIGINT == self.received:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait for the checkpoint
+            raise KeyboardInterrupt  # A second Ctrl-C does not wait for the checkpoint.
         self.received = number
 
 
@@ -35,7 +40,7 @@ _active: list[Listener] = []
 
 @contextmanager
 def listening() -> Iterator[Listener]:
-    """Nested uses share the outermost listener, and so its clock."""
+    """Catches the signals that ask a run to stop. Nested uses share the outermost listener."""
     if _active or threading.current_thread() is not threading.main_thread():
         yield _active[0] if _active else Listener()
         return
@@ -51,7 +56,10 @@ def listening() -> Iterator[Listener]:
 
 
 def request_by_file(*paths: Path) -> int:
-    """0 unless one of these files, or PARSIM_STOP_FILE, exists. It may name a signal to pass on."""
+    """Returns 0 unless one of these files, or the one that PARSIM_STOP_FILE names, exists.
+
+    If the file holds the name of a signal, the result is that signal's number.
+    """
     for path in filter(None, (*paths, os.environ.get("PARSIM_STOP_FILE"))):
         with suppress(OSError):
             if os.path.isfile(path):
@@ -65,7 +73,9 @@ def cause(request: int) -> str:
 
 
 def seconds(duration: str, flag: str = "--walltime") -> float:
-    """A duration as sbatch writes it (minutes, M:S, H:M:S, D-H:M:S), or as 90s, 10m, 2h, 1d."""
+    """Reads a duration as sbatch writes it (minutes, M:S, H:M:S, D-H:M:S), or as 90s, 10m, 2h,
+    1d.
+    """
     total = 0.0
     if match := re.fullmatch(r"(\d+\.?\d*)([smhd]?)", duration):
         total = float(match[1]) * _UNITS[match[2] or "m"]
@@ -81,13 +91,15 @@ def seconds(duration: str, flag: str = "--walltime") -> float:
 
 
 def deadline(listener: Listener, walltime: str | float | None) -> float:
-    """On the monotonic clock, with a margin. SLURM's own limit counts too, where it is known."""
+    """Returns the time on the monotonic clock by which a run should have stopped.
+
+    SLURM's own limit counts too, where it is known.
+    """
     limits = []
     if walltime is not None:
         limits.append(seconds(walltime) if isinstance(walltime, str) else float(walltime))
-    if (job_end := os.environ.get("SLURM_JOB_END_TIME", "")).isdigit() and int(
-        job_end
-    ) > time.time():
+    job_end = os.environ.get("SLURM_JOB_END_TIME", "")
+    if job_end.isdigit() and int(job_end) > time.time():
         limits.append(int(job_end) - time.time() + time.monotonic() - listener.since)
     allowed = min(limits, default=math.inf)
-    return listener.since + allowed - min(0.05 * allowed, 60.0)
+    return listener.since + allowed - min(_MARGIN_SHARE * allowed, _MARGIN_SECONDS)

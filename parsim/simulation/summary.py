@@ -1,4 +1,4 @@
-"""The lines that open and close a run's log."""
+"""This module words the lines that open and close a run's log."""
 
 import resource
 import shlex
@@ -35,6 +35,7 @@ def _place(case: Case) -> list[str]:
 
 
 def describe(case: Case) -> list[str]:
+    """Returns the lines on a case's species, grid and time, which `parsim check` also prints."""
     domain, time = case.domain, case.time
     step = f"dt = {time.dt:g}" if time.dt else f"automatic steps with tolerance {time.tolerance:g}"
     pace = [f"time: to {time.end:g} by {case.scheme.name}, {step}", *_automatic_choice(case)]
@@ -77,6 +78,7 @@ def opening(integrator: "Integrator", resuming: bool, idle_ranks: int) -> list[s
 def closing(
     trajectory: "Trajectory", steps: int, seconds: float, cause: str, folder: Path
 ) -> list[str]:
+    """Returns the last lines of a run. `cause` is what stopped it early, or is empty."""
     integrator = trajectory.integrator
     lines = [report for solver in integrator.system.solvers if (report := solver.report())]
     if integrator.retaken and integrator.case.time.dt:
@@ -88,8 +90,9 @@ def closing(
         lines.append(f"steps by scheme: {', '.join(f'{n} by {name}' for name, n in counts if n)}")
     if events := trajectory.events:
         for number, count in enumerate(events.counts(), 1):
-            ending = ", and ended the run" * (number == events.stopped_by)
-            lines.append(f"events.{number} fired {count} time{'s' * (count != 1)}{ending}")
+            ending = ", and ended the run" if number == events.stopped_by else ""
+            times = "time" if count == 1 else "times"
+            lines.append(f"events.{number} fired {count} {times}{ending}")
     work = f"t = {integrator.t:.9g} after {steps} steps in {seconds:.1f} s"
     if cause:
         return [
@@ -101,13 +104,14 @@ def closing(
 
 
 def _peak_bytes() -> int:
-    # Not getrusage where there is better: its figure starts from that of the launching process.
+    # getrusage is the last resort, because its figure starts from that of the launching process.
     with suppress(OSError, IndexError):
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _traffic(integrator: "Integrator", steps: int) -> list[str]:
+    """Returns a table of what the ranks sent in a step, beside what the model of scaling says."""
     from parsim.stepping import scaling
 
     block = integrator.block
@@ -124,6 +128,7 @@ def _traffic(integrator: "Integrator", steps: int) -> list[str]:
 
 
 def profile(integrator: "Integrator", steps: int) -> list[str]:
+    """Returns the lines of --profile. All ranks must call together."""
     block = integrator.block
     with block.timer("compute"):
         peak = _peak_bytes()

@@ -1,1 +1,1 @@
-"""The folder of a run: snapshots, checkpoints and totals, written and read back."""
+"""This package writes and reads a run's folder. docs/format.md describes its files."""

@@ -1,4 +1,7 @@
-"""Checkpoints: all that a run needs to go on, with checksums that ignore the rank count."""
+"""This module writes and reads checkpoints, which hold all that a run needs to go on.
+
+Their checksums do not depend on the number of ranks, so any split can verify them.
+"""
 
 import hashlib
 import json
@@ -19,6 +22,8 @@ from parsim.schedule import reached
 from parsim.storage import hdf5
 from parsim.storage.folder import FORMAT_VERSION, RunFolder, check_version
 
+_CELLS_AT_ONCE = 1 << 15  # The temporaries for this many cells stay in the processor's cache.
+
 
 class Damaged(RunError):
     """The file is not as it was written."""
@@ -36,10 +41,10 @@ class Progress:
 
 
 def _checksum(values: Array, region: Region, shape: tuple[int, ...]) -> int:
-    """This rank's share of Σ mix(bits + GOLDEN·(index + 1)) modulo 2⁶⁴, over the whole grid."""
+    """Returns this rank's share of Σ mix(bits + GOLDEN·(index + 1)), summed over the whole grid."""
     words = values.view(np.uint64).reshape([part.stop - part.start for part in region])
     total = 0
-    for rows, piece in slabs(region, 1 << 15):
+    for rows, piece in slabs(region, _CELLS_AT_ONCE):
         index = np.ravel_multi_index(np.ix_(*(np.arange(p.start, p.stop) for p in piece)), shape)
         total += int(random.mix(words[rows] + random.GOLDEN * (index + 1).astype(np.uint64)).sum())
     return total
@@ -88,7 +93,7 @@ def read_progress(path: Path) -> Progress:
 
 
 def is_finished(folder: RunFolder, case: Case) -> bool:
-    """True if the run has come to the case's end, or an event has ended it."""
+    """Returns whether the run has come to the case's end, or an event has ended it."""
     try:
         progress = read_progress(folder.checkpoints()[-1])
     except (IndexError, Damaged):
@@ -98,6 +103,7 @@ def is_finished(folder: RunFolder, case: Case) -> bool:
 
 
 def read_into(path: Path, comm: Comm, shape: tuple[int, ...], parts: hdf5.Parts) -> None:
+    """Fills each rank's `parts` from a checkpoint. Raises `Damaged` on all ranks if it is bad."""
     expected = on_root(comm, lambda: _record(path)["checksums"])
     with failing_together(comm):
         try:

@@ -1,4 +1,4 @@
-"""A run as an xarray Dataset that reads only what is asked for."""
+"""This module presents a run as an xarray Dataset that reads only what is asked for."""
 
 import os
 import warnings
@@ -45,7 +45,7 @@ class _LazyField(BackendArray):
 
 
 def wants_mask(masked: bool | None) -> bool:
-    """For a case with a habitat."""
+    """Returns whether fields are to be NaN outside the habitat, and warns if that was not said."""
     if masked is None:
         warnings.warn(
             "fields are 0 outside the habitat, which biases means. Pass masked=True for NaN there, "
@@ -56,9 +56,29 @@ def wants_mask(masked: bool | None) -> bool:
 
 
 def open(folder: str | os.PathLike[str], *, masked: bool | None = None) -> xarray.Dataset:
-    """The snapshots of a run, with each field indexed [time, x, y, z]. Nothing is loaded yet.
+    """Opens the snapshots of a run as a dataset. Fields are read only as they are used.
 
-    Outside a habitat, fields are NaN if `masked`, and else 0.
+    It needs no MPI, and works while the run is still going on.
+
+    Args:
+        folder: The folder that `run` wrote, or the outcome that it returned.
+        masked: Whether fields are NaN outside a habitat, and not 0. Zeros would bias a mean, so a
+            run with a habitat warns if this is left unset.
+
+    Returns:
+        An `xarray.Dataset`. Each species and each entry of output.arrival is a variable indexed
+            [time, x, y, z], and a `habitat` is indexed [x, y, z]. Each entry of output.track is
+            indexed by time, or by totals_time if the case sets output.totals_every. A case with
+            time.origin also has the coordinate `date`.
+
+    Raises:
+        InputError: The folder holds no run, or no snapshot yet.
+
+    Example:
+        >>> outcome = parsim.run("examples/fisher-front", "out", {"time.end": 5}, quiet=True)
+        >>> data = parsim.open(outcome)
+        >>> data.u.sel(time=5).dims
+        ('x',)
     """
     run = SavedRun(os.path.abspath(folder))
     case = run.case

@@ -1,4 +1,4 @@
-"""The finished members of a sweep, read as one run whose fields are statistics over them."""
+"""This module reads the finished members of a sweep as one run, whose fields are statistics."""
 
 import re
 from pathlib import Path
@@ -17,10 +17,12 @@ def members_in(path: Path) -> list[RunFolder]:
 
 
 class Ensemble(SavedRun):
-    """A formula gives its mean, and after "sd of " or "share with " those statistics.
+    """A sweep's members, read as one run.
 
-    Members in which it has no value, such as an arrival that has not come, are left out. One that
-    an event ended keeps its last state. `unfinished` lists those that do not count.
+    The field of a formula is its mean over the members. That of "sd of" a formula is its standard
+    deviation, and that of "share with" it is the share of members in which it has a value. Members
+    in which it has none, such as an arrival that has not come, are left out of the mean. A member
+    that an event ended keeps its last state. `unfinished` lists the members that do not count.
     """
 
     def __init__(self, path: Path) -> None:
@@ -49,8 +51,8 @@ class Ensemble(SavedRun):
                 )
 
     def statistics(self, formula: str) -> list[str]:
-        """Those that tell of a formula."""
-        share = [f"share with {formula}"] * (formula in self.case.output.arrivals)
+        """Returns the names of the statistics that are worth writing for a formula."""
+        share = [f"share with {formula}"] if formula in self.case.output.arrivals else []
         return [formula, f"sd of {formula}", *share]
 
     def inside(self, window: Region) -> np.ndarray:
@@ -59,7 +61,7 @@ class Ensemble(SavedRun):
     def field(self, formula: str, snapshot: int, window: Region) -> Array:
         statistic, formula = re.split(r"^(sd of |share with |)", formula, maxsplit=1)[1:]
         count = mean = squares = np.zeros(1)
-        for member in self.members:  # by Welford's update, so that one is held at a time
+        for member in self.members:  # Welford's update needs only one member at a time.
             own = min(snapshot % len(self.times), len(member.times) - 1)
             values = member.field(formula, own, window)
             change, count = np.nan_to_num(values - mean), count + np.isfinite(values)

@@ -1,4 +1,7 @@
-"""Fields as GeoTIFF or CF netCDF, with NaN outside the habitat, a few rows at a time."""
+"""This module writes fields as GeoTIFF or CF netCDF, with NaN outside the habitat.
+
+It works on a few rows at a time, so a field need not fit in memory.
+"""
 
 import copy
 import itertools
@@ -16,21 +19,25 @@ from parsim.storage import files, georeference
 from parsim.storage.reading import SavedRun
 
 _MARK = "written by parsim"
-_TILE = 256
+_TILE = 256  # This is GDAL's default width of a tile.
+# These bound the memory of an export: the cells in a 3D piece, and the bytes of GDAL's cache.
+_CELLS_AT_ONCE, _GDAL_CACHE_BYTES = 1 << 21, 64 << 20
+_MARK_WITHIN = 1 << 20  # A file's metadata is within this many bytes of its start or its end.
 
 
 def _columns(run: SavedRun) -> Iterator[Region]:
-    """Whole tiles along x, which are also whole rows of a snapshot."""
+    """Cuts the grid along x into pieces that are whole tiles, and whole rows of a snapshot."""
     first, *rest = run.case.domain.shape
-    step = _TILE if len(rest) < 2 else max(1, (1 << 21) // int(np.prod(rest)))
+    step = _TILE if len(rest) < 2 else max(1, _CELLS_AT_ONCE // int(np.prod(rest)))
     for start in range(0, first, step):
         yield slice(start, min(start + step, first)), *(slice(0, n) for n in rest)
 
 
 def _is_ours(path: Path) -> bool:
+    """Returns whether parsim wrote this file, and so may replace it."""
     with path.open("rb") as file:
-        ends = file.read(1 << 20)
-        file.seek(max(0, path.stat().st_size - (1 << 20)))
+        ends = file.read(_MARK_WITHIN)
+        file.seek(max(0, path.stat().st_size - _MARK_WITHIN))
         return _MARK.encode() in ends + file.read()
 
 
@@ -45,7 +52,7 @@ def _write_tiff(run: SavedRun, formulas: Sequence[str], chosen: Sequence[int], p
     layout = {"tiled": True, "interleave": "band", "compress": "deflate", "bigtiff": "if_safer"}
     placed = {"crs": own.crs or None, "transform": transform, "dtype": "float64", "nodata": np.nan}
     with (
-        rasterio.Env(GDAL_CACHEMAX=64 << 20, GDAL_PAM_ENABLED=False),
+        rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES, GDAL_PAM_ENABLED=False),
         warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
         rasterio.open(path, "w", "GTiff", *domain.shape, len(bands), **placed, **layout) as file,
     ):
@@ -59,6 +66,7 @@ def _write_tiff(run: SavedRun, formulas: Sequence[str], chosen: Sequence[int], p
 
 
 def _variable_name(formula: str, taken: Sequence[str]) -> str:
+    """Turns a formula into a name that netCDF accepts and that is not yet taken."""
     words = {">": " above ", "<": " below ", "/": " per ", "sd of ": "sd ", "share with ": "share "}
     for sign, word in words.items():
         formula = formula.replace(sign, word)
@@ -117,6 +125,7 @@ def check_target(path: Path) -> None:
 
 
 def export(run: SavedRun, formulas: Sequence[str], chosen: Sequence[int], path: Path) -> None:
+    """Writes each formula at each of the `chosen` snapshots, in the format of the path's suffix."""
     is_tiff = path.suffix.lower() != ".nc"
     if is_tiff and run.case.domain.ndim != 2:
         raise InputError(f"{path}: a GeoTIFF is 2D, and this run is not. Write a .nc file.")

@@ -1,4 +1,7 @@
-"""Files that appear whole or not at all."""
+"""This module writes files so that they appear whole or not at all.
+
+A file is written as a hidden draft, flushed to the disk, and then renamed.
+"""
 
 import errno
 import os
@@ -35,14 +38,16 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def draft_for(path: Path) -> Path:
-    """A unique name, so that a rank left over from a killed run cannot write into a new file."""
+    """Returns a name for a draft. It is unique, so a rank left from a killed run cannot write
+    there.
+    """
     return path.with_name(f".{path.name}.{os.urandom(6).hex()}.part")
 
 
 def publish(draft: Path, path: Path) -> None:
     _sync(draft)
     draft.replace(path)
-    with suppress(OSError):  # not every file system can sync a folder
+    with suppress(OSError):  # Not every file system can sync a folder.
         _sync(path.parent)
 
 

@@ -1,4 +1,4 @@
-"""A run's folder: which files are parsim's, and who may write there."""
+"""This module knows which files in a run's folder are parsim's, and who may write there."""
 
 import errno
 import fcntl
@@ -30,8 +30,9 @@ _PICTURE = re.compile(
     r"(fields|map|branches|invasion|totals|space-time|dispersion|well-mixed|patterns)\.png"
 )
 _COPIED_MAP = re.compile(r"[0-9a-f]{16}(\.\w+)*")
-# After mpirun is killed, its ranks take a moment to notice and let go.
-_LOCK_PATIENCE = 6.0
+# After mpirun is killed, its ranks take some seconds to notice and let go of the lock.
+_LOCK_PATIENCE, _POLL_SECONDS = 6.0, 0.1
+_MARK_WITHIN = 200  # parsim's mark is within this many bytes of the start of a case or a picture.
 
 
 class RunFolder:
@@ -63,11 +64,14 @@ class RunFolder:
         return self._matching("snapshots", _NUMBERED)
 
     def checkpoints(self) -> list[Path]:
-        """Oldest first."""
+        """Returns the checkpoints' paths, the oldest first."""
         return self._matching("checkpoints", _NUMBERED)
 
     def _outputs(self) -> list[Path]:
-        """Checkpoints come first, so that a half-cleared folder never resumes into a gap."""
+        """Returns the files that a run has written, in the order in which to delete them.
+
+        Checkpoints come first, so that a half-cleared folder never resumes into a gap.
+        """
         single = filter(
             os.path.lexists, (self.report, self.totals, self.xdmf, self.mesh, self.views, self.log)
         )
@@ -75,19 +79,23 @@ class RunFolder:
         return [*self.checkpoints(), *sidecars, *self.snapshots(), *single]
 
     def _pictures(self) -> list[Path]:
-        """Those that parsim drew here under their default names; they would show the old run."""
+        """Returns the pictures that parsim drew here under their default names."""
         named = self._matching("", _PICTURE) if self.holds_run() else []
-        return [path for path in named if files.PICTURE_MARK.encode() in path.read_bytes()[:200]]
+        return [
+            path
+            for path in named
+            if files.PICTURE_MARK.encode() in path.read_bytes()[:_MARK_WITHIN]
+        ]
 
     def holds_run(self) -> bool:
         try:
             with self.case_file.open("rb") as file:
-                return _HEADER.strip().encode() in file.read(200)
+                return _HEADER.strip().encode() in file.read(_MARK_WITHIN)
         except OSError:
             return False
 
     def read_report(self) -> dict[str, Any]:
-        """That of `steady` or `invasion`; empty for a run."""
+        """Returns the report of `steady` or `invasion`, which is empty for a run."""
         try:
             return dict(json.loads(self.report.read_text(encoding="utf-8")))
         except (OSError, ValueError, TypeError):
@@ -102,6 +110,9 @@ class RunFolder:
         return load(self.case_file, settings)
 
     def check_free(self, overwrite: bool) -> None:
+        """Refuses a folder with files that parsim did not write, or with a run unless
+        `overwrite`.
+        """
         with files.writing(self.path):
             if self.path.exists() and not self.path.is_dir():
                 raise InputError(f"{self.path}: this is a file. Give a folder for the output.")
@@ -121,7 +132,7 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The lock dies with its process, so a killed run blocks nothing."""
+        """Keeps other runs out. The lock dies with its process, so a killed run blocks nothing."""
         with files.writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             lock = self._lock.open("a")
@@ -133,19 +144,19 @@ class RunFolder:
                     break
                 except OSError as error:
                     if error.errno not in (errno.EAGAIN, errno.EACCES):
-                        break  # a file system without locks
+                        break  # This file system has no locks.
                 if time.monotonic() > deadline:
                     raise InputError(
                         f"{self.path}: another run is writing to this folder. Wait for it, stop "
                         "it, or choose another folder."
                     )
-                time.sleep(0.1)
+                time.sleep(_POLL_SECONDS)
             yield
 
     def create(self, case: Case, overwrite: bool) -> None:
         """Leaves a folder that `resume` can start from, and nothing of an earlier run."""
         self.check_free(overwrite)
-        # Copied first: a map may be a snapshot of the run that is being replaced.
+        # Maps are copied first, because one may be a snapshot of the run that is being replaced.
         copies = {name: path for path, name in case.files.values()}
         for path, name in case.files.values():
             copies |= companions(path, name)
@@ -162,7 +173,7 @@ class RunFolder:
                     path.unlink()
 
     def save_case(self, case: Case) -> None:
-        """For a case that was loaded from this folder."""
+        """Rewrites case.toml, for a case that was loaded from this folder and then changed."""
         here = os.path.abspath(self.path)
         self._write_case(case, {k: os.path.relpath(p, here) for k, (p, _) in case.files.items()})
 
@@ -192,6 +203,7 @@ class RunFolder:
 
 
 def sidecar_of(snapshot: Path) -> Path:
+    """Returns the path of the file that tells GDAL where a snapshot lies."""
     return snapshot.with_name(f"{snapshot.name}.aux.xml")
 
 

@@ -1,4 +1,4 @@
-"""What tells GDAL, xarray and QGIS where a grid lies."""
+"""This module writes the metadata that tells GDAL, xarray and QGIS where a grid lies on Earth."""
 
 from typing import Any
 from xml.etree import ElementTree
@@ -12,19 +12,22 @@ def is_placed(domain: Domain) -> bool:
 
 
 def edges(domain: Domain, axis: int) -> tuple[float, float]:
-    """Of the pixels, which are centred on the points."""
+    """Returns the outer edges along an axis of the pixels, which are centred on the points."""
     low = domain.bounds[axis][0] - domain.nodes * domain.spacing[axis] / 2
     return low, low + domain.shape[axis] * domain.spacing[axis]
 
 
 def axis_attributes(axis: int, units: str) -> dict[str, str]:
+    """Returns the attributes that the CF conventions give a coordinate."""
     name = "xyz"[axis]
     known = {"standard_name": f"projection_{name}_coordinate", "units": units}
     return {"axis": name.upper(), **(known if units and axis < 2 else {})}
 
 
 def _transposed_transform(domain: Domain) -> str:
-    """GDAL's, for arrays indexed [x, y]: its rows run east, and its columns north."""
+    """Returns GDAL's geotransform for arrays indexed [x, y], whose rows run east and columns
+    north.
+    """
     (west, _), (south, _), (dx, dy) = edges(domain, 0), edges(domain, 1), domain.spacing[:2]
     return " ".join(map(repr, (west, 0.0, dx, south, dy, 0.0)))
 
@@ -34,7 +37,7 @@ def _set(item: Any, attributes: dict[str, Any]) -> None:
     import numpy as np
 
     for key, value in attributes.items():
-        if isinstance(value, str):  # of a fixed length, which netCDF readers take as text
+        if isinstance(value, str):  # netCDF readers take a fixed-length string as text.
             value = np.array(encoded := value.encode(), h5py.string_dtype("utf-8", len(encoded)))
         item.attrs[key] = value
 
@@ -62,7 +65,9 @@ def describe_snapshot(file: Any, case: Case, fields: list[str]) -> None:
 
 
 def gdal_sidecar(domain: Domain, fields: list[str]) -> str:
-    """For GDAL's HDF5 driver, which opens .h5 files and knows nothing of CF."""
+    """Returns the .aux.xml for GDAL's HDF5 driver, which opens .h5 files and knows nothing of
+    CF.
+    """
     assert domain.place
     add, root = ElementTree.SubElement, ElementTree.Element("PAMDataset")
     for node in (

@@ -1,4 +1,4 @@
-"""One HDF5 file written by all ranks.
+"""This module writes one HDF5 file from all ranks.
 
 Rank 0 lays the file out and reserves its space, so a full disk is met by one rank and not inside a
 collective call. Then the ranks fill in their parts: at once through MPI-IO, or in turn if h5py is
@@ -19,9 +19,10 @@ from parsim.array_types import Array, Region
 from parsim.parallel.collective import Comm, failing_together, on_root
 from parsim.storage import files
 
+# For each dataset's name, this holds a rank's flat values and the region that they cover.
 Parts = Mapping[str, tuple[Array, Region]]
-_BYTES_PER_CALL = 1 << 28
-_METADATA_BYTES = 1 << 17
+_BYTES_PER_CALL = 1 << 28  # MPI-IO fails on 2 GB in one call, so calls stay well under that.
+_METADATA_BYTES = 1 << 17  # This much room is reserved for HDF5's own structures.
 
 
 def is_parallel() -> bool:
@@ -33,7 +34,10 @@ def is_parallel() -> bool:
 def write(
     path: Path, comm: Comm, shape: tuple[int, ...], parts: Parts, describe: Callable[[Any], None]
 ) -> None:
-    """`describe` adds the attributes and small datasets, on rank 0."""
+    """Writes a dataset of the whole grid's `shape` for each of `parts`. All ranks call together.
+
+    `describe` is called with the open file on rank 0, to add attributes and small datasets.
+    """
     draft = comm.bcast(files.draft_for(path))
 
     def publish() -> None:
@@ -60,11 +64,8 @@ def _reserve(path: Path, size: int) -> None:
         if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(descriptor, 0, size)
     except OSError as error:
-        if error.errno not in (
-            errno.EOPNOTSUPP,
-            errno.EINVAL,
-            errno.ENOSYS,
-        ):  # as with musl, or ZFS
+        # musl and ZFS cannot reserve space at all, and the write goes ahead without.
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
             raise
     finally:
         os.close(descriptor)
@@ -73,6 +74,7 @@ def _reserve(path: Path, size: int) -> None:
 def _lay_out(
     draft: Path, path: Path, shape: tuple[int, ...], parts: Parts, describe: Callable[[Any], None]
 ) -> None:
+    """Creates the draft with all its datasets, but without their values."""
     import h5py
 
     with files.writing(path):

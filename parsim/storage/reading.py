@@ -1,4 +1,4 @@
-"""A run's output, read piece by piece. Needs no MPI, and works while the run goes on."""
+"""This module reads a run's output piece by piece. It needs no MPI, and works during the run."""
 
 import math
 import os
@@ -29,7 +29,11 @@ from parsim.storage.folder import RunFolder
 
 
 class SavedRun:
-    """`files` and `times` list the snapshots that were there when it was opened."""
+    """A run's folder, opened for reading.
+
+    `files` and `times` list the snapshots that were there when it was opened. The folder may also
+    hold the states of `steady` or `invasion`, whose snapshots name their own `fields`.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.folder = RunFolder(path)
@@ -51,7 +55,10 @@ class SavedRun:
             return dict(file.attrs)
 
     def case_at(self, snapshot: int) -> Case:
-        """Along a branch, each state has a parameter's value of its own, and perhaps its domain."""
+        """Returns the case of one snapshot.
+
+        Along a branch, each state has its own value of a parameter, and perhaps its own domain.
+        """
         if "parameter" not in (labels := self._labels(snapshot)):
             return self.case
         varied = load(self.case, {f"parameters.{labels['parameter']}": labels["value"]})
@@ -61,7 +68,7 @@ class SavedRun:
         return int(np.argmin(abs(self.times - time)))
 
     def at(self, wanted: Sequence[str]) -> list[int]:
-        """The snapshots nearest to times or dates, as --times gives them."""
+        """Returns the numbers of the snapshots nearest to times or dates, as --times gives them."""
         found, calendar = [], self.case.time.calendar
         for text in wanted:
             try:
@@ -81,6 +88,7 @@ class SavedRun:
         return found
 
     def label(self, snapshot: int) -> str:
+        """Returns a snapshot's title: its date, its time, or the value of a branch's parameter."""
         if "fields" in (labels := self._labels(snapshot)):
             return (
                 f"{labels['parameter']} = {labels['value']:.6g}" if "value" in labels else "at rest"
@@ -88,7 +96,9 @@ class SavedRun:
         return self.case.time.date(time := self.times[snapshot])[:16] or f"t = {time:.6g}"
 
     def window(self, most_points: int | None = None) -> Region:
-        """The whole grid, strided down to at most `most_points` per axis."""
+        """Returns the whole grid as a region, strided down to at most `most_points` along each
+        axis.
+        """
         return tuple(slice(0, n, math.ceil(n / (most_points or n))) for n in self.case.domain.shape)
 
     def read(self, name: str, snapshot: int, window: Region) -> Array:
@@ -102,13 +112,16 @@ class SavedRun:
 
     @cached_property
     def names(self) -> Namespace:
-        """All fields count as further species here."""
+        """The names that a formula may use. Every field counts as a species here."""
         names = Namespace(self.case.source)
         names.scope.declared |= {name: sym.species(i) for i, name in enumerate(self.fields)}
         return names
 
     def field(self, formula: str, snapshot: int, window: Region) -> Array:
-        """A species, a definition, or an expression with no neighbourhood; NaN outside."""
+        """Evaluates a formula on a window of a snapshot, with NaN outside the habitat.
+
+        The formula may use species, definitions, maps and totals, but no other nonlocal term.
+        """
         expression = self.names.formula(formula)
         known: dict[Expr, float] = {}
         integrals = sym.nonlocal_terms([expression], sym.Integral)

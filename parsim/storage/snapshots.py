@@ -1,4 +1,6 @@
-"""Snapshots: the fields at one time, in a file that xarray opens as it is."""
+"""This module writes snapshots, which hold the fields at one time and open in xarray as they
+are.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def ascii_path(case: Case, name: str) -> str:
-    """Where a field is also found by readers that take only ASCII names, as VTK's does."""
+    """Returns a path to a field for readers that take only ASCII names, as VTK's does."""
     return name if name.isascii() else f"by_number/{case.fields.index(name)}"
 
 
@@ -28,7 +30,10 @@ def write(
     time: float,
     labels: dict[str, Any] | None = None,
 ) -> None:
-    """A state that is no part of a run has `labels`, which become attributes."""
+    """Writes a snapshot from this rank's flat `fields`. All ranks must call together.
+
+    A state that is no part of a run has `labels`, which become attributes.
+    """
     case, block = landscape.case, landscape.block
     domain = case.domain
     if landscape.inside is not None:

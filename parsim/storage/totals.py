@@ -1,4 +1,7 @@
-"""totals.csv: the time, each species' integral, then each one's extremes, then what is tracked."""
+"""This module writes and reads totals.csv.
+
+Its columns are the time, each species' integral, each one's extremes, and the tracked numbers.
+"""
 
 import os
 from collections.abc import Iterable
@@ -21,7 +24,7 @@ def _line(values: Iterable[float]) -> str:
 
 
 def read(path: Path, case: Case) -> Array:
-    """The whole rows, indexed [row, column]. What was not tracked at the time is NaN."""
+    """Returns the complete rows, indexed [row, column]. What was not tracked at the time is NaN."""
     text = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
     header, *lines = text.split("\n")
     names, fixed = header.split(","), 1 + 3 * len(case.species)
@@ -43,6 +46,7 @@ def rewind(path: Path, case: Case, time: float) -> None:
 
 
 def append(path: Path, values: Iterable[float]) -> None:
+    """Adds a row. If that fails, no part of it is left."""
     with files.writing(path), path.open("ab", buffering=0) as file:
         line, before = _line(values).encode(), file.tell()
         try:
@@ -54,6 +58,6 @@ def append(path: Path, values: Iterable[float]) -> None:
 
 
 def sync(path: Path) -> None:
-    """A checkpoint must not reach the disk ahead of the rows before it."""
+    """Flushes the file, since a checkpoint must not reach the disk ahead of the rows before it."""
     with files.writing(path), path.open("ab") as file:
         os.fsync(file.fileno())

@@ -1,8 +1,8 @@
-"""run.xdmf, which shows the snapshots in ParaView.
+"""This module writes run.xdmf, which shows the snapshots in ParaView.
 
 XDMF's regular meshes take the last index as x, and ours is the first. So the mesh is given point by
 point, in mesh.h5, and the snapshots are read as they are. In 3D that order of axes is left-handed,
-which turns cells inside out. So there all is read through views that run backward along x.
+which turns cells inside out. So there everything is read through views that run backward along x.
 """
 
 import io
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def write_mesh(path: Path, block: "Block", work: np.ndarray) -> None:
-    """`work` holds at least one field; further ones are allocated if the axes need them."""
+    """Writes the coordinates of every point. `work` is work space for at least one field."""
     domain, parts = block.domain, {}
     for axis, part in enumerate(block.region):
         field = work[axis] if axis < len(work) else np.empty(block.size)
@@ -31,13 +31,16 @@ def write_mesh(path: Path, block: "Block", work: np.ndarray) -> None:
 
     def describe(file: Any) -> None:
         for name in "xyz"[domain.ndim :]:
-            file.create_dataset(name, domain.shape, "<f8", track_times=False)  # zeros take no room
+            file.create_dataset(name, domain.shape, "<f8", track_times=False)  # Zeros take no room.
 
     hdf5.write(path, block.comm, domain.shape, parts, describe)
 
 
 def _write_views(path: Path, shape: tuple[int, ...], sources: Sequence[tuple[str, str]]) -> None:
-    """Virtual dataset N is source N, a file and a name in it, with its planes reversed."""
+    """Writes a file whose virtual dataset N is source N with its planes reversed.
+
+    Each source is a file and a name in it.
+    """
     import h5py
 
     here, there = h5py.h5s.create_simple(shape), h5py.h5s.create_simple(shape)
@@ -54,7 +57,7 @@ def _write_views(path: Path, shape: tuple[int, ...], sources: Sequence[tuple[str
 
 
 def write_index(folder: RunFolder, case: Case, times: Mapping[str, float]) -> None:
-    """`times` is by the snapshots' file names."""
+    """Writes run.xdmf. `times` gives the time of each snapshot by its file name."""
     add = ElementTree.SubElement
     size = " ".join(map(str, (1, 1, *case.domain.shape)[-3:]))
     names = [*case.fields, *([] if case.domain.habitat is None else [case.free_name("habitat")])]

@@ -1,1 +1,1 @@
-"""Starting a run on its MPI ranks."""
+"""This package starts a run on its MPI ranks, and sees that they fail together."""

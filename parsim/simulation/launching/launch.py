@@ -1,4 +1,4 @@
-"""Getting from a case to an integrator on the ranks that will run it."""
+"""This module gets from a case to a run at t = 0, on the ranks that will carry it."""
 
 import functools
 import os
@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 def launch(
     read_case: Callable[[], Case], action: Callable[[Case, Comm], Result], comm: Comm
 ) -> Result:
-    """Reads the case on every rank, and acts on the ranks that it can use: a 1D case has one."""
+    """Reads the case on every rank, and calls `action` on the ranks that it can use.
+
+    A 1D case uses only the first. All ranks get the result.
+    """
 
     def everywhere() -> Result:
         with failing_together(comm):
@@ -36,7 +39,7 @@ def launch(
 def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()  # finding the libraries takes longer than a small run
+    return ThreadpoolController()  # It is cached, since making one outlasts a small run.
 
 
 def prepare(case: Case, comm: Comm, cleanup: ExitStack) -> None:
@@ -44,15 +47,15 @@ def prepare(case: Case, comm: Comm, cleanup: ExitStack) -> None:
     here = ranks.ranks_on_this_node(comm)
     with failing_together(comm):
         memory.check_fits(case, comm.size, here)
-    # For programs that imported NumPy before parsim could set the variable.
+    # A program may have imported NumPy before parsim could set OMP_NUM_THREADS.
     chosen = {"OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ)
     if os.environ.get("OMP_NUM_THREADS") == "1" and not chosen:
         cleanup.enter_context(_thread_pools().limit(limits=1))
-    cleanup.enter_context(np.errstate(all="ignore"))  # step control reports what is not finite
+    cleanup.enter_context(np.errstate(all="ignore"))  # Step control reports what is not finite.
 
 
 def set_up(case: Case, comm: Comm, cleanup: ExitStack) -> "Trajectory":
-    """A run at t = 0, which may be used until `cleanup` closes."""
+    """Returns a run at t = 0, which may be used until `cleanup` closes."""
     from parsim.stepping.assemble import assemble
     from parsim.stepping.trajectory import Trajectory
 

@@ -1,4 +1,4 @@
-"""What mpirun or srun has told this process through its environment. Never starts MPI."""
+"""This module reads what mpirun or srun has put in the environment. It never starts MPI."""
 
 import os
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ from parsim.errors import RunError
 
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
-# The beginnings of the names through which an MPI library finds the other ranks.
-_WIRING = (
+# An MPI library finds the other ranks through variables whose names begin like this.
+_MPI_VARIABLES = (
     *(f"OMPI_{rest}" for rest in ("APP", "COMM_", "FIRST", "NUM_APP", "UNIVERSE")),
     *(f"OMPI_MCA_{rest}" for rest in ("ess", "orte", "pmix")),
     *("PMI_", "PMIX_", "I_MPI_PMI", "MPI_LOCAL", "SLURM_STEP", "SLURM_PMI"),
@@ -17,7 +17,7 @@ _WIRING = (
 
 
 class LaunchError(RunError):
-    """Several ranks were launched, but each started MPI alone, and so meets this by itself."""
+    """Several ranks were launched, but each started MPI alone. So each raises this by itself."""
 
     @property
     def is_first(self) -> bool:
@@ -29,13 +29,16 @@ def is_first_rank() -> bool:
 
 
 def size() -> int:
-    """The ranks that were launched. `srun --pty` starts one shell, whatever its count of tasks."""
+    """Returns the number of ranks that were launched.
+
+    `srun --pty` starts one shell, whatever its count of tasks.
+    """
     names = _SIZES if "SLURM_PTY_PORT" in os.environ else (*_SIZES, "SLURM_STEP_NUM_TASKS")
     return next((int(text) for name in names if (text := os.getenv(name, "")).isdecimal()), 1)
 
 
 def check_alone() -> None:
-    """For a process whose MPI has found no other rank."""
+    """Raises `LaunchError` if several ranks were launched. Call it when MPI has found only one."""
     if size() == 1:
         return
     cause = (
@@ -53,11 +56,13 @@ def check_alone() -> None:
 
 @contextmanager
 def apart() -> Iterator[None]:
-    """Within this, MPI starts as if there were no launcher, here and in child processes.
+    """Hides the launcher, so that MPI starts with one rank, here and in child processes.
 
     Otherwise a rank that works by itself would wait for the others, if only on importing h5py.
     """
-    hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith(_WIRING)}
+    hidden = {
+        name: os.environ.pop(name) for name in list(os.environ) if name.startswith(_MPI_VARIABLES)
+    }
     try:
         yield
     finally:

@@ -1,4 +1,4 @@
-"""Starting MPI, and making sure that a failure on one rank ends them all."""
+"""This module starts MPI, and makes sure that a failure on one rank ends them all."""
 
 import os
 import sys
@@ -12,10 +12,13 @@ from parsim.parallel.collective import Comm
 from parsim.simulation.launching import launcher
 
 Result = TypeVar("Result")
+# A rank that fails waits this many seconds for the others to fail too, before it aborts the job.
 _PATIENCE = 30.0
+_POLL_SECONDS = 0.002  # A waiting rank sleeps this long between looks.
 
 
 def world() -> Comm:
+    """Starts MPI, and returns the communicator of all ranks."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -24,7 +27,7 @@ def world() -> Comm:
             "mpi4py; `parsim doctor` shows what is missing."
         ) from None
     if MPI.COMM_WORLD.size > 1:
-        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py does not detect srun
+        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py does not detect srun.
     else:
         launcher.check_alone()
     return MPI.COMM_WORLD
@@ -42,12 +45,15 @@ def ranks_on_this_node(comm: Comm) -> int:
 
 
 def _all_arrive(comm: Comm, patience: float) -> bool:
-    """A barrier that sleeps, so that waiting ranks leave the cores to working ones."""
+    """Waits at a barrier, and returns whether all ranks came within `patience` seconds.
+
+    It sleeps meanwhile, so that waiting ranks leave the cores to working ones.
+    """
     request, give_up = comm.Ibarrier(), time.monotonic() + patience
     while not request.Test():
         if time.monotonic() > give_up:
             return False
-        time.sleep(0.002)
+        time.sleep(_POLL_SECONDS)
     return True
 
 

@@ -1,1 +1,1 @@
-"""What watches a run: output, checkpoints, warnings, progress and requests to stop."""
+"""These observers watch a run. They write output and checkpoints, warn, report and stop it."""

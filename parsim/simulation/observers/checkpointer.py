@@ -1,4 +1,4 @@
-"""The observer that writes checkpoints, and brings a run back from one."""
+"""This observer writes checkpoints, and brings a run back from one."""
 
 import time
 from contextlib import suppress
@@ -20,9 +20,10 @@ from parsim.storage.folder import RunFolder
 
 
 class Checkpointer(Observer):
-    """It never shortens a step, so results do not depend on when checkpoints are taken.
+    """Writes a checkpoint when one is due by simulated time or by the clock, and at the end.
 
-    It must observe after `output`, whose snapshots it counts.
+    It never shortens a step, so results do not depend on when checkpoints are taken. It must
+    observe after `output`, whose snapshots it counts.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Checkpointer(Observer):
         self.longest_write = 0.0
 
     def _state(self, progress: checkpoints.Progress) -> hdf5.Parts:
+        """Returns the arrays of a checkpoint by their names in the file, to write or to fill."""
         integrator, region = self._integrator, self._block.region
         named = zip(self._case.names, integrator.u, strict=True)
         fields = {f"fields/{name}": (u, region) for name, u in named}
@@ -45,7 +47,10 @@ class Checkpointer(Observer):
         return fields | {f"history/{key}": part for key, part in history.items()}
 
     def restore(self) -> list[str]:
-        """Loads the newest good checkpoint, if there is one. Writes nothing; gives warnings."""
+        """Loads the newest good checkpoint, if there is one, and returns warnings about bad ones.
+
+        It writes nothing.
+        """
         comm, case = self._comm, self._case
         found = on_root(comm, self._folder.checkpoints)
         self._next_number = int(found[-1].stem) + 1 if found else 0
@@ -70,6 +75,9 @@ class Checkpointer(Observer):
         return []
 
     def _compatible_progress(self, path: Path) -> checkpoints.Progress:
+        """Reads a checkpoint's record, and refuses it if the case has changed in a way that
+        matters.
+        """
         case, progress = self._case, checkpoints.read_progress(path)
         if key := first_difference(progress.identity, identity(case)):
             raise case.error(
@@ -78,7 +86,7 @@ class Checkpointer(Observer):
                 f"{progress.identity.get(key, 'not set')!r}). "
                 f'Start a new run from this state, with start_from = "{self._folder.path}".',
             )
-        if case.time.end < progress.time * (1 - 1e-12):
+        if not reached(case.time.end, progress.time):
             raise case.error(
                 "time.end", f"the run is already at t = {progress.time:g}. Give a later end."
             )
@@ -101,7 +109,7 @@ class Checkpointer(Observer):
         self._write()
 
     def _write(self) -> None:
-        """The integrator accepts only finite states, so no checkpoint holds NaN."""
+        """Writes a checkpoint, and then deletes all older ones but the last."""
         integrator, began = self._integrator, time.monotonic()
         if self._newest_time == integrator.t:
             return

@@ -1,4 +1,4 @@
-"""The observer that writes snapshots and totals into a run's folder."""
+"""This observer writes snapshots and totals into a run's folder."""
 
 import math
 import time
@@ -13,9 +13,12 @@ from parsim.stepping.trajectory import Trajectory
 from parsim.storage import snapshots, totals, xdmf
 from parsim.storage.folder import RunFolder
 
+# The index for ParaView is rewritten whole, so it waits this many times as long as that last took.
+_INDEX_WAIT = 50
+
 
 class FolderOutput(OutputObserver):
-    """`snapshots` counts those written. A resumed run sets it before `begin`."""
+    """Writes the output. `snapshots` counts those written, and a resumed run sets it first."""
 
     def __init__(self, trajectory: Trajectory, folder: RunFolder) -> None:
         super().__init__(trajectory)
@@ -26,14 +29,14 @@ class FolderOutput(OutputObserver):
         self.longest_write = 0.0
 
     def begin(self) -> None:
-        """Makes the output match the state: nothing later than it, and the start if it is new."""
+        """Removes any output that is later than the state, and writes the start of a new run."""
         folder, fresh = self._folder, self.snapshots == 0
 
         def rewind() -> bool:
             folder.rewind(self.snapshots)
             totals.rewind(folder.totals, self._case, -math.inf if fresh else self._integrator.t)
             for path in folder.snapshots():
-                with suppress(InputError):  # a damaged snapshot must not hold up the run
+                with suppress(InputError):  # A damaged snapshot must not hold up the run.
                     self._times_by_file[path.name] = snapshots.time_of(path)
             return folder.mesh.exists()
 
@@ -61,11 +64,11 @@ class FolderOutput(OutputObserver):
         self.longest_write = max(self.longest_write, time.monotonic() - began)
 
     def _write_index(self, only_if_due: bool = False) -> None:
-        """The index is rewritten whole, so it is given at most a fiftieth of the time."""
+        """Rewrites run.xdmf, which lists the snapshots for ParaView."""
         began = time.monotonic()
         if began >= self._index_due or not only_if_due:
             xdmf.write_index(self._folder, self._case, self._times_by_file)
-            self._index_due = began + 50 * (time.monotonic() - began)
+            self._index_due = began + _INDEX_WAIT * (time.monotonic() - began)
 
     def update_index(self) -> None:
         on_root(self._comm, self._write_index)

@@ -1,4 +1,4 @@
-"""The observer that keeps snapshots in the memory of the first rank."""
+"""This observer keeps snapshots and tracked numbers in the memory of the first rank."""
 
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class MemoryOutput(OutputObserver):
-    """`_fields` is indexed [species, time, x, y, z]. Totals are not kept."""
+    """Collects a run's dataset. On the first rank, `_fields` is indexed [field, time, x, y, z]."""
 
     def __init__(self, trajectory: Trajectory, snapshots: int) -> None:
         super().__init__(trajectory)
@@ -38,7 +38,9 @@ class MemoryOutput(OutputObserver):
             self._times.append(self._integrator.t)
 
     def _gather(self, field: Array, whole: Array) -> None:
-        """One block at a time, so that the first rank needs room for only one more."""
+        """Collects a field a block at a time, so that the first rank needs room for only one
+        more.
+        """
         if self._comm.rank:
             self._comm.Send(field, 0)
             return
@@ -49,13 +51,13 @@ class MemoryOutput(OutputObserver):
             whole[region] = part
 
     def dataset(self, masked: bool | None) -> "xarray.Dataset | None":
-        """All ranks must ask, and the first gets it."""
+        """Returns the dataset on the first rank, and None on the others. All must call together."""
         habitat = None
         if (inside := self._integrator.system.landscape.inside) is not None:
             self._gather(inside, habitat := np.empty(self._shape))
         if self._comm.rank:
             return None
-        fields = list(self._fields[:, : len(self._times)])  # an event may have ended the run
+        fields = list(self._fields[:, : len(self._times)])  # An event may have ended the run.
         if habitat is not None and dataset.wants_mask(masked):
             self._fields[..., habitat == 0] = np.nan
         return dataset.labelled(
