@@ -83,6 +83,15 @@ EXACT = {
         brusselator("rosenbrock", lengths=(4, 3, 2), cells=[13, 11, 3], dt="auto"),
         {"domain.habitat": "x + z < y", "domain.points": "nodes", "domain.boundary": "absorbing"},
     ),
+    "an exchange at a wall, a motility and a total": (
+        brusselator("rock4", dt="auto"),
+        {
+            "species.u.walls": {"x_low": {"flux": "9*(v - u)"}, "y_high": {"value": "1 + t"}},
+            "species.v.walls": {"x_low": {"flux": "9*(u - v)"}},
+            "species.v.motility": "(1 + x + u)/50",
+            "species.v.reaction": "2*u - v*total(u)/12",
+        },
+    ),
     "noise": (brusselator(), NOISY),
     **{f"{scheme}, auto": (brusselator(scheme, dt="auto"), {}) for scheme in ADAPTIVE_SCHEMES},
     "3D euler, order 4": (
