@@ -58,6 +58,7 @@ def load(case: CaseLike | Source, settings: Settings = ()) -> Case:
 
 
 def _build(raw: Source) -> Case:
+    """Reads each table, checks the rules that join them, and collects the warnings."""
     schema.check_keys(raw)
     if not raw.get(("species",)):
         raise raw.error(("species",), "there are none. Add a table such as [species.u].")

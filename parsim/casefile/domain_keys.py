@@ -83,6 +83,7 @@ def _without_space(
 def read_domain(
     raw: Source, names: Namespace, boundary: tuple[str, ...], walls: list[dict[Side, WallCondition]]
 ) -> Domain:
+    """Reads the grid and the habitat. `walls` holds each species' conditions."""
     if not names.scope.has_space:
         return _without_space(raw, boundary, walls)
     ndim = names.scope.ndim

@@ -44,6 +44,8 @@ def _changes(raw: Source, names: Namespace, key: Key) -> dict[int, Expr]:
 
 
 def _event(raw: Source, names: Namespace, at: Key, end: float) -> Event:
+    """Reads the event at the key `at`, and refuses one that could never fire or does nothing."""
+
     def given(name: str) -> bool:
         return raw.get((*at, name)) is not None
 

@@ -46,6 +46,7 @@ def _listed(raw: Source, key: Key) -> list[object]:
 
 
 def read_map(raw: Source, names: KeyReader, name: str) -> Map:
+    """Reads the keys of one map, with the times of its slices if it changes."""
     at = ("maps", name)
     nodata, fill, band = (
         None if raw.get((*at, key)) is None else names.constant((*at, key))

@@ -122,6 +122,7 @@ class Namespace:
                 seen[name] = table
 
     def _declare_in_dependency_order(self) -> None:
+        """Gives each parameter, definition, series and map its value in the scope."""
         keys: dict[str, Key] = {
             name: (table, name) for table in _DECLARING[2:] for name in self._names(table)
         }

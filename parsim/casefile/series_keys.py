@@ -1,4 +1,4 @@
-"""Reading an entry of [series]."""
+"""Reads an entry of [series]: a table of values over time, from a text file."""
 
 import functools
 import os
@@ -17,15 +17,24 @@ from parsim.inputs.dates import Calendar
 from parsim.model.series import SeriesFile
 from parsim.model.source import Key, Source
 
+# A column with one of these names is taken to hold the times, unless the case says otherwise.
 _TIME_NAMES = ("t", "time", "date", "day", "days", "week", "month", "year")
+# Times count as evenly spaced if this share of the intervals is within 11% of the usual one, which
+# allows for the lengths of months. An interval of nearly twice the usual one then means a missing
+# row.
+_UNEVENNESS, _EVEN_SHARE, _SKIPPED = 0.11, 0.9, 1.9
 
 
 def _folded(name: str) -> str:
-    """Case does not matter, except that T is a temperature and t a time."""
+    """Lowers a column's name for comparison.
+
+    T is kept, since it is a temperature and t is a time.
+    """
     return name if name == "T" else name.lower()
 
 
 def _column(table: Columns, key: str, wanted: str, guesses: list[int]) -> int:
+    """Returns the index of the column named `wanted`, or else of the only one among `guesses`."""
     names = [canonical(name) for name in table.names]
     if wanted:
         guesses = [k for k, name in enumerate(names) if name == canonical(wanted)]
@@ -40,6 +49,7 @@ def _column(table: Columns, key: str, wanted: str, guesses: list[int]) -> int:
 
 
 def _chosen(table: Columns, name: str, time: str, column: str) -> tuple[int, int]:
+    """Returns the indices of the column of times and of the column of values."""
     names = list(map(_folded, table.names))
     others = [k for k, each in enumerate(names) if each != _folded(column or name)]
     timelike = [k for k in others if names[k] in _TIME_NAMES]
@@ -61,7 +71,10 @@ def _times(cells: list[tuple[int, str]], calendar: Calendar | None) -> list[floa
 def _rows(
     path: Path, stamp: object, name: str, time: str, column: str, calendar: Calendar | None
 ) -> np.ndarray:
-    """(time, value, line) by row, in order of time."""
+    """Reads a file into rows of (time, value, line number), in order of time.
+
+    `stamp` changes when the file does, so that the cache cannot serve an old version.
+    """
     expected = [each.lower() for each in (name, time, column, *_TIME_NAMES) if each]
     table = columns.read_columns(columns.numbered_lines(path), expected)
     when, what = _chosen(table, name, time, column)
@@ -87,9 +100,13 @@ def _rows(
 
 
 def _missing_rows(name: str, rows: np.ndarray) -> tuple[str, ...]:
+    """Warns if evenly spaced times skip some rows."""
     steps = np.diff(rows[:, 0])
     usual = np.median(steps)
-    if np.mean(abs(steps - usual) < 0.11 * usual) < 0.9 or steps.max() < 1.9 * usual:
+    if (
+        np.mean(abs(steps - usual) < _UNEVENNESS * usual) < _EVEN_SHARE
+        or steps.max() < _SKIPPED * usual
+    ):
         return ()
     time, _, line = rows[(k := steps.argmax()) + 1]
     return (
@@ -99,6 +116,7 @@ def _missing_rows(name: str, rows: np.ndarray) -> tuple[str, ...]:
 
 
 def _marked_rows(name: str, rows: np.ndarray) -> tuple[str, ...]:
+    """Warns of a value such as -9999 that probably stands for no data."""
     if (mark := columns.stray_mark(rows[:, 1])) is None:
         return ()
     return (
@@ -110,6 +128,7 @@ def _marked_rows(name: str, rows: np.ndarray) -> tuple[str, ...]:
 def read_series(
     raw: Source, name: str, positive: Callable[[Key], float], calendar: Calendar | None
 ) -> SeriesFile:
+    """Reads one series. `positive` evaluates a key that must be a positive constant."""
     at = ("series", name)
     path, *others = schema.existing_files(raw, at)
     if others or isinstance(raw.get((*at, "file")), list):

@@ -26,6 +26,7 @@ from parsim.model.walls import Side, WallCondition
 def read_species(
     raw: Source, names: Namespace, domain: Domain, walls: list[dict[Side, WallCondition]]
 ) -> tuple[Species, ...]:
+    """Reads all species. `walls` holds the conditions of each, which have been read already."""
     initial = _initial_values(raw, names)
     species = []
     for name, asked in zip(raw.table["species"], walls, strict=True):

@@ -207,6 +207,10 @@ class Scope:
         return first
 
     def _call(self, node: Node) -> Value:
+        """Evaluates a call.
+
+        Without space, an integral is its operand, and other uses of space fail.
+        """
         value = self._apply_function(node)
         if self.has_space:
             return value
@@ -219,6 +223,7 @@ class Scope:
         return value
 
     def _apply_function(self, node: Node) -> Value:
+        """Looks up a function, checks its number of arguments, and applies it."""
         name, parts = node.text, node.parts
         is_variable = name in self.declared or name in self._built_in
         if is_variable and (len(parts) == 1 or name not in self._functions):

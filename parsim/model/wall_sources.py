@@ -78,7 +78,10 @@ def _diffusion_at_wall(
 def _diffusion_at_coast(
     i: int, species: Species, conditions: Sequence[WallCondition], face: BoundaryFace
 ) -> Expr:
-    """The same at a coast, which is first order, so coefficients keep their values in the cell."""
+    """Returns the inward diffusive flux of species i that the ghost rules miss at a coast.
+
+    A coast is only first order, so the coefficients keep their values in the cell.
+    """
     total = S.Zero
     for j, condition in enumerate(conditions):
         if condition.level is None:
@@ -111,7 +114,7 @@ def _current(
 
 
 def _as_source(share: Expr, flux: Expr) -> Expr:
-    """A flux may be undefined in cells away from the wall, so it is not just multiplied by 0."""
+    """Returns share·flux beside the wall, and 0 elsewhere, where the flux may be undefined."""
     return sym.Where(share, share * flux, 0)
 
 

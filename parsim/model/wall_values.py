@@ -69,7 +69,7 @@ class BoundaryFace(NamedTuple):
         return sym.along(species.diffusion[j], self.axis)
 
     def motility_on_wall(self, species: Species) -> Expr:
-        """A jump that lies exactly on the wall is outside the domain, so it is not crossed."""
+        """Returns the motility on the wall. A jump that lies exactly there is not crossed."""
         return self.moved(species.motility, kept=(sym.Nonlocal, sym.Stepwise))
 
 
@@ -120,6 +120,11 @@ class WallValues:
         }
 
     def _equation(self, i: int) -> _NewtonRow:
+        """Linearises the equation of species i about the start.
+
+        The cell's own densities stay in the diffusivities and the velocity, which keeps the second
+        order.
+        """
         species, condition, face = self._everyone[i], self._conditions[i], self._face
         u, per_distance = sym.species(i), 2 * face.share
         formula = face.moved(condition.value)

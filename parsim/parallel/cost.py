@@ -51,22 +51,24 @@ class ModelBlock:
         return 2 if count > 1 and self.domain.is_periodic(axis) else min(count - 1, 2)
 
     def halo(self, layers: float, axes: Sequence[int] | None = None) -> Cost:
-        """One exchange of so many layers of cells with each neighbour, by default on all axes."""
+        """Returns the cost of exchanging so many layers with each neighbour, by default on all
+        axes.
+        """
         axes = range(self.domain.ndim) if axes is None else axes
         cells = sum(self._neighbours(axis) * self.cells / self.shape[axis] for axis in axes)
         return Cost(sum(map(self._neighbours, axes)), BYTES_PER_VALUE * layers * cells)
 
     def transform(self, first_axis: int = 0) -> Cost:
-        """The transposes in one transform, forward or inverse, of the axes from `first_axis` on."""
+        """Returns the cost of the transposes in one transform of the axes from `first_axis` on."""
         trips = 1 if pencils.can_pass_on(self.domain.shape, self.parts) else 2
         parts = self.parts[first_axis:]
         moved = sum(self.cells * (1 - 1 / count) for count in parts)
         return trips * Cost(sum(parts) - len(parts), BYTES_PER_VALUE * moved)
 
     def transform_across(self, margin: int, inverses: int) -> tuple[Cost, float]:
-        """One forward transform by `window.transform_across`, and so many inverse ones.
+        """Returns the cost of one forward `window.transform_across` and so many inverse ones.
 
-        Also returns the number of modes over the number of cells, which is above 1 in a window.
+        It also returns the number of modes over the number of cells, which is above 1 in a window.
         """
         if not window.fits(self.domain, self.parts, margin):
             return (1 + inverses) * self.transform(first_axis=1), 1.0

@@ -213,7 +213,7 @@ class PetscSolver(GridSolver):
         density: bool = True,
         growth: Array | None = None,
     ) -> None:
-        """With `growth` a, for one species, this solves (I - γa - γL)x = b."""
+        """Solves (I - γL)x = b, or (I - γa - γL)x = b if one species has the rate `growth` a."""
         with self.block.timer("solve"), self._reporting():
             system = self._system(gamma)
             if density and self._source is not None:

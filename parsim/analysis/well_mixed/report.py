@@ -104,6 +104,9 @@ class Analysis:
         return strict(report | measured)
 
     def _whole_report(self) -> dict[str, Any]:
+        """Runs each part of the analysis that applies, and collects the results and
+        the warnings.
+        """
         model, ranges = self.model, self._ranges
         with within_limit(self.case):
             found, complete = equilibria.find(model)

@@ -18,6 +18,7 @@ def _numbers(values: Iterable[float | None], width: int = 0) -> str:
 
 
 def _equilibrium(number: int, entry: _Section) -> Iterator[str]:
+    """Yields the lines about one equilibrium: its type, its Jacobian and its waves."""
     yield f"\nE{number}: {_state(entry['state'])}"
     if not entry["isolated"]:
         yield "  one of a continuous family of equilibria"
