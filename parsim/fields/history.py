@@ -11,6 +11,7 @@ import math
 from typing import Any
 
 from parsim.array_types import Array, Region
+from parsim.fields.prehistory import Prehistory
 from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
 from parsim.model.case import Case
@@ -58,8 +59,10 @@ class History:
         )
         return {"states": Fields(len(case.delays) * (steps + _POINTS))}
 
-    def __init__(self, case: Case, block: Block, start: Array) -> None:
-        self._block, self._species = block, list(case.delays)
+    def __init__(self, case: Case, block: Block, start: Array, prehistory: Prehistory) -> None:
+        self._block, self._species, self._prehistory = block, list(case.delays), prehistory
+        # A history that is a formula may end at another value than the start.
+        self.order_at_start = JUMP if prehistory.species else KINK
         self._delays = sorted({delay for each in case.delays.values() for delay in each})
         self._times: list[float] = []
         self._stretches: list[int] = []
@@ -71,7 +74,9 @@ class History:
         self.begin(start)
 
     def begin(self, start: Array) -> None:
-        """Starts again at t = 0, with a past that was always `start`."""
+        """Starts again at t = 0. Stretch 0 is the time before, in which `start` held or a
+        formula does.
+        """
         while self._times:
             self._drop(0)
         self._append(0.0, start, 0)
@@ -144,6 +149,8 @@ class History:
         stretch = self._stretches[
             max(bisect.bisect_right(self._times, self.reference_time - delay) - 1, 0)
         ]
+        if stretch == 0 and i in self._prehistory.species:
+            return self._prehistory.read(i, t, self._states[0][row], out)
         first, last = (
             f(self._stretches, stretch) for f in (bisect.bisect_left, bisect.bisect_right)
         )
@@ -159,6 +166,7 @@ class History:
         arrays.combine_changes(out, before, 1.0, terms)
         if first < above < last:  # Beyond the stretch, the polynomial goes on as it is.
             _keep_sign(out, before, after)
+        return None
 
     def controller(self) -> dict[str, Any]:
         echoes = [list(each) for each in self._discontinuities.items()]

@@ -18,6 +18,7 @@ from parsim.array_types import Array
 from parsim.casefile.notes import missed_cells
 from parsim.expressions import piecewise
 from parsim.expressions import symbols as sym
+from parsim.fields import prehistory
 from parsim.fields.changing_maps import ChangingMaps
 from parsim.fields.history import History
 from parsim.fields.sampler import Sampler, empty_habitat
@@ -54,6 +55,7 @@ class Landscape:
         masks = [LIVE] if case.domain.has_held_nodes else []
         return [
             *places,
+            *prehistory.formulas(case).parts,
             *(masks if case.domain.habitat is None else [INSIDE, LIVE]),
         ]
 
@@ -112,6 +114,8 @@ class Landscape:
                 sample = sampler.sample(piece)
                 found.append(sample.occupancy())
                 sampled = {**sample.maps, INSIDE: sample.inside, LIVE: sample.live}
+                for symbol, part in prehistory.formulas(case).parts.items():
+                    sampled[symbol] = sampler.field(part, sample.values, piece)
                 for key, field in fields.items():
                     field.reshape(block.shape)[rows] = sampled[key]
                 for target, values in zip(start, sample.start, strict=True):
@@ -128,7 +132,11 @@ class Landscape:
         self._series = piecewise.used_in(term for _, term in case.formulas())
         self._pieces = dict.fromkeys(self._series, (0.0, 0.0))
         self._changing_maps = ChangingMaps(case, block, fields, self.inside)
-        self.history = History(case, block, start) if case.delays else None
+        self.history = None
+        if case.delays:
+            self.history = History(
+                case, block, start, prehistory.Prehistory(case, fields, self.live)
+            )
         self.multipliers: dict[object, Array] = {}  # Convolutions share their transforms here.
         self.inputs = Inputs(parameters, (*by_row, points[-1]), fields, block.row_starts)
 

@@ -102,7 +102,7 @@ class Sampler:
         """Returns an expression's values over a region, and where that region is in the habitat."""
         values = self._places(region)
         inside, _ = self._masks(values, region)
-        return self._field(expression, values | self._point_fields(region), region), inside
+        return self.field(expression, values | self._point_fields(region), region), inside
 
     def _point_fields(self, region: Region) -> dict[Expr, Any]:
         """Returns the point masses and the areas of walls and coasts, to broadcast
@@ -141,7 +141,7 @@ class Sampler:
             **{symbol: self._readers[symbol].sample(region) for symbol in self._used},
         }
 
-    def _field(self, expression: Expr, values: dict[Expr, Any], region: Region) -> Array:
+    def field(self, expression: Expr, values: dict[Expr, Any], region: Region) -> Array:
         """Evaluates an expression in the shape of a region, with its random draws."""
         draws = {
             each: random.drawn(self._case, each, region) for each in expression.atoms(sym.Draw)
@@ -155,7 +155,7 @@ class Sampler:
         """
         domain = self._case.domain
         habitat = sympy.S.One if domain.habitat is None else domain.habitat
-        inside = np.nan_to_num(self._field(habitat, values, region)) != 0
+        inside = np.nan_to_num(self.field(habitat, values, region)) != 0
         for symbol in self._in_habitat:
             inside &= ~np.isnan(values[symbol])
         return inside, inside & np.isnan(self._held_values(domain.walls, region))
@@ -185,7 +185,7 @@ class Sampler:
         }
 
         def field(expression: Expr) -> Array:
-            return self._field(expression, values, region)
+            return self.field(expression, values, region)
 
         first, start = functools.partial(_first_place, case, region), []
         for i, species in enumerate(case.species):

@@ -18,7 +18,7 @@ from parsim.expressions import markers, piecewise
 from parsim.expressions import symbols as sym
 from parsim.expressions.evaluate import evaluate
 from parsim.expressions.intervals import enclose
-from parsim.fields import random
+from parsim.fields import prehistory, random
 from parsim.fields.landscape import Landscape
 from parsim.kernels.pointwise import Pointwise
 from parsim.model.case import Case
@@ -107,7 +107,7 @@ class Timeline:
 
     def __init__(self, landscape: Landscape, switches_only: bool) -> None:
         self._case = case = landscape.case
-        terms = case.expressions_of(_CONTINUOUSLY_READ)
+        terms = (*case.expressions_of(_CONTINUOUSLY_READ), *prehistory.delayed_formulas(case))
         # A multistep scheme with a fixed step needs its steps whole.
         uncut = switches_only and case.scheme.multistep
         self._series = [] if uncut else list(piecewise.used_in(terms).values())

@@ -154,7 +154,9 @@ class Trajectory:
         It also tells the history if the solution is not smooth here.
         """
         integrator, history, t = self.integrator, self._history, self.integrator.t
-        order = KINK if at_switch or since < 0 else None
+        order = KINK if at_switch else None
+        if history and since < 0:
+            order = history.order_at_start
         for k, side in enumerate(self._sides(at_switch)):
             if self._arrivals:
                 is_continuous = k == 0 and self._case.has_rates
