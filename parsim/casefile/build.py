@@ -73,7 +73,6 @@ def _build(raw: Source) -> Case:
         seed=names.whole(("seed",), raw.get(("seed",), 0), least=0),
         parameters=MappingProxyType(names.parameters),
         species=read_species(raw, names, domain, walls),
-        series=tuple(names.series),
         events=read_events(raw, names, time.end),
         weightings=tuple(names.weighting(name) for name in raw.get(("kernels",), {})),
         maps=tuple(names.maps.values()),
@@ -85,6 +84,8 @@ def _build(raw: Source) -> Case:
         period=None
         if raw.get(period := ("analysis", "period")) is None
         else names.positive(period),
+        # This comes last, since reading any expression may add a delayed series.
+        series=(*names.series, *names.delayed_series.values()),
         source=raw,
     )
     rules.check(case)

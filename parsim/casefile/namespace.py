@@ -64,6 +64,8 @@ class Namespace:
         }
         self.calendar = self._calendar()
         self.series: list[SeriesFile] = []
+        self.delayed_series: dict[Expr, SeriesFile] = {}
+        self.scope.delay_series = self._delay_series
         self.maps: dict[str, Map] = {}
         self._declare_in_dependency_order()
         self.maps = {name: self.maps[name] for name in self._names("maps")}
@@ -152,6 +154,19 @@ class Namespace:
             if keys[name][0] == "parameters":
                 self.constant(keys[name])
             self.scope.declared[name] = self.value(keys[name])
+
+    def _delay_series(self, term: Expr, delay: Expr) -> Expr:
+        """Returns a series at t - delay, as a further series whose times are shifted."""
+        if not 0 <= (shift := self._evaluated(delay)) < math.inf:
+            raise ExpressionError(f"the delay is {shift:g}. Make it 0 or more.")
+        delayed = (self.delayed_series.get(term) or self.series[term.slot]).delayed(shift)
+        for known, each in self.delayed_series.items():
+            if each == delayed:
+                return known
+        # Their slots follow those of the declared series, and of the maps' clocks.
+        slot = len(self._names("series")) + len(self._names("maps")) + len(self.delayed_series)
+        self.delayed_series[new := piecewise.function(delayed.table, slot)(sym.TIME)] = delayed
+        return new
 
     def _declare_map(self, name: str) -> None:
         self.maps[name] = spec = read_map(self._source, self, name)

@@ -100,7 +100,7 @@ class Scope:
             "point": (ndim, ndim, self._point),
             "lonlat_point": (ndim, ndim, self._lonlat_point),
             "disperse": (2, 3, self._disperse),
-            "past": (2, 2, _past),
+            "past": (2, 2, self._past),
             "probe": (1 + ndim, 1 + ndim, self._probe),
             **{
                 name: (1 + len(term.constants), 1 + len(term.constants), partial(_spelled, term))
@@ -108,6 +108,8 @@ class Scope:
             },
         }
         self.project: Callable[[Expr, Expr], tuple[float, float]] | None = None
+        # Given a series and a constant delay, this returns the series at t - delay.
+        self.delay_series: Callable[[Expr, Expr], Expr] | None = None
         self._stream = 0
         self._sizes: dict[Expr, tuple[int, int]] = {}
 
@@ -263,6 +265,17 @@ class Scope:
     def _disperse(self, field: Value, scale: Value, weighting: int = -1) -> Value:
         return sym.Dispersal(scalar(field), _fixed(scale, "a scale"), weighting)
 
+    def _past(self, field: Value, delay: Value) -> Value:
+        """Delays any expression, by delaying each density and series in it, and the time."""
+        field, delay = sym.without_old(scalar(field)), _fixed(delay, "a delay")
+        earlier = {u: sym.Past(u, delay) for u in field.atoms(sym.Density)}
+        earlier |= {p: sym.Past(p.args[0], p.args[1] + delay) for p in field.atoms(sym.Past)}
+        for series in sorted(field.atoms(sym.Series), key=str):
+            if field.has(sym.Changing) or not self.delay_series:
+                raise ExpressionError("a map cannot be delayed. Shift its `times` instead.")
+            earlier[series] = self.delay_series(series, delay)
+        return field.xreplace({**earlier, sym.TIME: sym.TIME - delay})
+
     def _probe(self, field: Value, *place: Value) -> Value:
         return sym.Probe(scalar(field), *(_fixed(each, "a probe's place") for each in place))
 
@@ -304,16 +317,6 @@ class Scope:
 def _spelled(term: type[sym.Nonlocal], operand: Value, *constants: Value) -> Value:
     """Builds a nonlocal term that declares its own spelling."""
     return term(scalar(operand), *map(_fixed, constants, term.constants))
-
-
-def _past(field: Value, delay: Value) -> Value:
-    """Delays any expression, by delaying each density in it and the time."""
-    field, delay = sym.without_old(scalar(field)), _fixed(delay, "a delay")
-    if field.has(sym.Series):
-        raise ExpressionError("a series or a map cannot be delayed. Shift the times in its file.")
-    earlier = {u: sym.Past(u, delay) for u in field.atoms(sym.Density)}
-    earlier |= {p: sym.Past(p.args[0], p.args[1] + delay) for p in field.atoms(sym.Past)}
-    return field.xreplace({**earlier, sym.TIME: sym.TIME - delay})
 
 
 def _fixed(value: Value, role: str) -> Expr:

@@ -1,8 +1,10 @@
 """Delays that reach back before the start, against the method of steps."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
-from helpers import assert_same_run, model, on_defaults, orders, points, solve, start
+from helpers import assert_same_run, model, on_defaults, orders, points, refusal, solve, start
 
 import parsim
 
@@ -44,3 +46,18 @@ def test_a_random_history_in_a_habitat_resumes_bit_for_bit():
     parsim.run(case, "whole", quiet=True)
     parsim.resume(parsim.run(case, "out", {"time.end": 0.5}, quiet=True), {"time.end": 1})
     assert_same_run("out", "whole")
+
+
+def test_the_past_of_a_series_is_its_earlier_value():
+    Path("rain.csv").write_text("t,rain\n-2,4\n-1,0\n0,2\n1,0\n2,8\n")
+    Path("tide.csv").write_text("t,tide\n0,1\n0.25,0\n")
+    series = {"rain": "rain.csv", "tide": {"file": "tide.csv", "between": "steps", "period": 1}}
+    reactions = ["rain", "late", "past(late, 1)", "t*past(tide, tau/2)", "past(rain*a, tau)"]
+    species = {
+        name: {"reaction": f, "initial": 0} for name, f in zip("abcde", reactions, strict=True)
+    }
+    tables = {"parameters": {"tau": 1}, "definitions": {"late": "past(rain, tau)"}}
+    case = on_defaults(species, cells=1, end=2, series=series, **tables)
+    np.testing.assert_allclose(solve(case)[:, 0], [5, 2, 3, 0.5625, 0.5], rtol=1e-4)
+    assert solve(case, {"parameters.tau": 0.5})[1] == pytest.approx(0.75 + 1 + 1)
+    assert "delayed by 2.5, starts at 0.5" in refusal(case, {"parameters.tau": 1.5})
