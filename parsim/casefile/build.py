@@ -91,9 +91,9 @@ def _build(raw: Source) -> Case:
     rules.check(case)
     gaps = (note for each in case.series for note in each.notes)
     unused = (*_unused_names(raw, names), *notes.idle_keys(case))
-    return replace(
-        case, notes=(*unused, *notes.narrow_kernels(case), *gaps, *distortion_notes(domain))
-    )
+    found = (*unused, *notes.narrow_kernels(case), *gaps, *distortion_notes(domain))
+    idle = frozenset(names.parameters) - frozenset(names.effective())
+    return replace(case, notes=found, idle_parameters=idle)
 
 
 def _expand_start(raw: Source) -> None:

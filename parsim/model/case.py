@@ -266,6 +266,7 @@ class Case:
     period: float | None  # of the seasons
     source: Source = field(compare=False)
     notes: tuple[str, ...] = field(compare=False, default=())
+    idle_parameters: frozenset[str] = field(compare=False, default=frozenset())  # reach no equation
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {', '.join(self.names)} on {self.domain.shape} points>"

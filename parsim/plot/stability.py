@@ -25,7 +25,8 @@ def _field(view: View, axes: style.Axes, name: str, snapshot: int, title: str) -
 
 def invasion(view: View, report: Report, path: Path) -> Path:
     shown = {}
-    for name in list(report["species"])[:_MOST_STATES]:
+    answered = {name: e for name, e in report["species"].items() if "no_growth" not in e}
+    for name in list(answered)[:_MOST_STATES]:
         shown[name] = f"where {name} gathers"
         if (weights := view.run.case.free_name(f"{name}_sensitivity")) in view.run.fields:
             shown[weights] = f"where control of {name} helps most"
@@ -35,7 +36,7 @@ def invasion(view: View, report: Report, path: Path) -> Path:
             _field(view, axes, name, 0, title)
         if report["vary"]:
             axes = panels[-1]
-            for entry in {e["group"][0]: e for e in report["species"].values()}.values():
+            for entry in {e["group"][0]: e for e in answered.values()}.values():
                 axes.plot(*np.array(entry["curve"], float).T, ".-", label=", ".join(entry["group"]))
             for point in report["critical"]:
                 axes.plot(point["value"], 0, "ko")

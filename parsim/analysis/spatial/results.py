@@ -16,7 +16,7 @@ from parsim.storage.folder import RunFolder
 
 
 class Results:
-    """It holds the folder's lock. `earlier` is the report that was there, if there was one."""
+    """Writes to the folder, and holds its lock. `earlier` is any report that was there before."""
 
     def __init__(self, folder: RunFolder, comm: Comm, cleanup: ExitStack) -> None:
         self.folder, self._comm, self._cleanup = folder, comm, cleanup
@@ -35,6 +35,7 @@ class Results:
         self._rewind(case, 0)
 
     def reopen(self, case: Case, count: int) -> None:
+        """Goes on after the first `count` snapshots, and removes any later ones."""
         self._lock()
         self._rewind(case, count)
 
@@ -44,7 +45,7 @@ class Results:
         on_root(self._comm, lambda: totals.rewind(self.folder.totals, case, count - 1))
 
     def add(self, landscape: Landscape, u: Array, further: dict[str, Array], **labels: Any) -> int:
-        """Writes a snapshot, whose time is its number, and gives that."""
+        """Writes a snapshot, whose time is its number, and returns that."""
         number, fields = self.count, dict(zip(landscape.case.names, u, strict=True)) | further
         labels["fields"] = " ".join(fields)
         snapshots.write(self.folder.snapshot(number), landscape, fields, float(number), labels)

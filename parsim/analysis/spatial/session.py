@@ -26,6 +26,8 @@ def on_ranks(
     comm: Comm,
     work: Callable[[Case, Comm, ExitStack], Report],
 ) -> Report:
+    """Loads and checks the case, and does the `work` on all ranks. A failure is one error."""
+
     def execute(loaded: Case, own: Comm) -> Report:
         with failing_together(own):
             check_treatable(loaded, command)

@@ -27,10 +27,10 @@ def _has_term_of(gain: Expr, loss: Expr) -> bool:
     return bool(set(sympy.Add.make_args(small[0])) & set(sympy.Add.make_args(small[1])))
 
 
-def before_infection(model: WellMixed, infected: list[int]) -> Array:
-    """Returns the start, with each infected host counted back into the class that it came from.
+def counted_back(model: WellMixed, infected: list[int]) -> Array:
+    """Returns, by [healthy j, infected i], how much of j one unit of i was before its infection.
 
-    A class that no host enters, such as free particles, is simply emptied.
+    A class that no host enters, such as free particles, has a column of zeros.
     """
     start, rates = np.maximum(model.start, 0), model.case.new_infections
     healthy = [i for i in model.shown if i not in infected]
@@ -61,17 +61,17 @@ def before_infection(model: WellMixed, infected: list[int]) -> Array:
             and _has_term_of(model.reactions[i], model.reactions[k])
         ):
             origins[i] = origins[k]
+    shares = np.zeros((model.size, model.size))
     for i in infected:
         laws = [law for law in model.laws if law[i] and (law[healthy] * law[i] > 0).any()]
         if laws:
             members = [j for j in healthy if laws[0][j] * laws[0][i] > 0]
             known = [j for j in (origins.get(i), *origins.values()) if j in members]
             origin = known[0] if known else max(members, key=lambda j: abs(laws[0][j]) * start[j])
-            start[origin] += start[i] * laws[0][i] / laws[0][origin]
+            shares[origin, i] = laws[0][i] / laws[0][origin]
         elif i in origins:
-            start[origins[i]] += start[i]
-        start[i] = 0.0
-    return start
+            shares[origins[i], i] = 1.0
+    return shares
 
 
 def _disease_free(
@@ -82,7 +82,9 @@ def _disease_free(
     If it settles to none, the nearest infection-free equilibrium serves, and a stable one is
     preferred.
     """
-    start = before_infection(model, infected)
+    start = np.maximum(model.start, 0)
+    start += counted_back(model, infected) @ start
+    start[infected] = 0.0
     found = search.settled(model.with_totals_of(start), start)
     if found is not None and not found[infected].any() and start.any():
         return found

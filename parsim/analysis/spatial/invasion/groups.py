@@ -1,4 +1,9 @@
-"""Which species can be rare, and which others are then absent or rare with them."""
+"""Which species can be rare, and which others are then absent or rare with them.
+
+A set of species is invariant if none of them appears while all of them are absent. An invader needs
+such a set around it: a prey may be absent only with a predator whose rate divides by it. Within the
+set, the species that feed each other at first order grow or die together, and form one group.
+"""
 
 from typing import NamedTuple
 
@@ -15,16 +20,34 @@ from parsim.model.case import Case
 
 
 class Group(NamedTuple):
-    """The `members` grow or die away together. All that are `absent` stay so by themselves."""
+    """Species, by their numbers, that grow or die away together when they are rare."""
 
     members: list[int]
-    absent: list[int]
-    residents: list[int]  # the others that act on it
-    is_infection: bool
+    absent: list[int]  # the least set around the members that stays absent by itself
+    residents: list[int]  # the others that act on the members
+    is_infection: bool  # whether [analysis] names the members as infected
+
+
+def moves(case: Case, members: list[int]) -> bool:
+    """Whether any of these species can reach a cell in which none of them is."""
+    rates, densities = case.with_balances_as_rates, list(map(sym.species, members))
+    gains = [rates.reactions[i] for i in members]
+    gains += [new for event in case.events for i, new in event.changes.items() if i in members]
+    absent = dict.fromkeys(densities, sympy.S.Zero)
+
+    def arrives(gain: Expr) -> bool:
+        """Crowding by an average, as in u*(1 - average(u)), is 0 where u is, and brings nothing."""
+        held = {term: term for term in gain.atoms(sym.Nonlocal)}
+        return any(
+            term.has(*densities) for term in sym.nonlocal_terms([gain.xreplace(absent | held)])
+        )
+
+    is_carried = any(i in rates.diffusing or rates.species[i].velocity for i in members)
+    return is_carried or any(map(arrives, gains))
 
 
 def _gains(case: Case, i: int) -> list[Expr]:
-    """All that must be 0 for an absent species to stay so."""
+    """Returns all that must be 0 for species i to stay absent: its reaction, inflows and events."""
     species = case.with_balances_as_rates.species[i]
     levels = (wall.level or 0 for wall in (*species.walls, species.walls.coast))
     crossing = (entry * sym.species(j) for j, entry in enumerate(species.diffusion) if j != i)
@@ -34,7 +57,7 @@ def _gains(case: Case, i: int) -> list[Expr]:
 
 
 class _Absences:
-    """Tries the gains in a sample of the cells, at random times and densities."""
+    """Finds which gains vanish, by trying them in sampled cells at random times and densities."""
 
     def __init__(self, case: Case) -> None:
         count, generator = len(case.species), np.random.default_rng(0)
@@ -54,21 +77,22 @@ class _Absences:
         self._programs = [Program(own, list(cells)) for own in gains]
 
     def _at(self, i: int, shares: dict[int, float]) -> list[Array]:
-        """The gains of i, with some species at a share of their sampled densities."""
+        """Returns the gains of i, with some species at a share of their sampled densities."""
         scaled = {sym.species(j): s * self._cells[sym.species(j)] for j, s in shares.items()}
         return self._programs[i](*(self._cells | scaled).values())
 
     def _gaining(self, candidates: set[int], absent: set[int], least: float) -> set[int]:
+        """Returns the candidates that gain more than `least` while the `absent` are nearly 0."""
         gains = {i: self._at(i, dict.fromkeys(absent, 1e-200)) for i in candidates}
         return {i for i, own in gains.items() if any(np.any(abs(each) > least) for each in own)}
 
     def largest_within(self, species: set[int]) -> set[int]:
-        """The largest set among these that stays absent."""
+        """Returns the largest set among these that stays absent."""
         gaining = self._gaining(species, species, 1e-60)
         return self.largest_within(species - gaining) if gaining else species
 
     def needing(self, absent: set[int], others: set[int]) -> set[int]:
-        """Those whose rates have no bound without the absent ones, as with P/N."""
+        """Returns those whose rates have no bound without the absent ones, as with P/N."""
         return self._gaining(others - absent, absent, 1e100)
 
     def only_declines(self, i: int, absent: set[int]) -> bool:
@@ -87,6 +111,7 @@ class _Absences:
         return set(slopes) == {0} and all(np.all(abs(each) < 1e-150) for each in changes)
 
     def least_around(self, core: set[int], species: set[int]) -> set[int]:
+        """Returns a least set that holds `core` and stays absent, within the set `species`."""
         for other in sorted(species - core):
             if core <= (fewer := self.largest_within(species - {other})):
                 species = fewer
@@ -94,6 +119,7 @@ class _Absences:
 
 
 def groups(case: Case) -> list[Group]:
+    """Returns each group that has a growth rate when rare, with the infection first."""
     count, absences, infected = len(case.species), _Absences(case), set(case.new_infections)
     possible = absences.largest_within(set(range(count)))
     if infected - possible:

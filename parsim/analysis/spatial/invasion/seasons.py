@@ -1,185 +1,216 @@
-"""Growth when rare under seasons and events: the Floquet exponent, from the core's own steps."""
+"""Growth when rare under seasons and events: the Floquet exponent.
 
-import copy
+The monodromy operator M takes a rare invader through one period T. It keeps densities positive, so
+it has a principal eigenvalue μ, and the growth rate is log(μ)/T. As without seasons, μ is returned
+only when Collatz-Wielandt bounds enclose it, and the unknowns are rescaled by place until they do.
+"""
+
 import math
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import ExitStack, suppress
 
 import numpy as np
-from scipy.optimize import brentq
 
 from parsim.analysis.spatial.invasion.groups import Group
-from parsim.analysis.spatial.invasion.growth import Rare, with_infections_times, without
-from parsim.analysis.spatial.linear import eigen
-from parsim.analysis.spatial.linear.eigen import Principal
+from parsim.analysis.spatial.invasion.period import PERIOD_KEY, TOLERANCE, PeriodMap
+from parsim.analysis.spatial.invasion.rare import Rare
+from parsim.analysis.spatial.invasion.residents import invader_free_state
+from parsim.analysis.spatial.linear import krylov, petsc
+from parsim.analysis.spatial.linear.bounds import Bounds, collatz_wielandt, scaling_toward
 from parsim.analysis.spatial.linear.petsc import NoSolution
-from parsim.analysis.spatial.problem import peaks, without_output
+from parsim.analysis.spatial.linear.principal import (
+    NotEnclosed,
+    Principal,
+    check_steady_species,
+    principal,
+)
+from parsim.analysis.spatial.unknowns import Unknowns
 from parsim.array_types import Array
-from parsim.errors import ParsimError
-from parsim.expressions import symbols as sym
 from parsim.model.case import Case
 from parsim.parallel.collective import Comm
-from parsim.schedule import reached
-from parsim.schemes.automatic import AUTO
-from parsim.stepping.assemble import assemble
-from parsim.stepping.trajectory import Trajectory
 
-_TOLERANCE, _SETTLED, _MOST_PERIODS = 1e-7, 1e-6, 1000
-_KEY = "analysis.period"
+# The rates are sampled at so many times in a period, to guess the eigenvector.
+_SAMPLES = 8
+# If the invader can span more than exp(this), its smallest values would be lost in a solver's
+# error.
+_WIDE_SPAN = 15.0
+# Bounds on log μ may be so far apart, for each e-folding. The steps' error allows no better where
+# the eigenvector is small. Ratios that agree to the second number need no search at all.
+_ENCLOSED, _CONVERGED = 1e-3, 20 * TOLERANCE
+# The steps' error leaves entries above this share of an eigenvector's peak nearly right.
+_TRUSTED = 1e-4
+_POWER_STEPS, _MOST_SEARCHES, _RESTARTS = 2, 4, 60
 
 
-def period_of(case: Case) -> float | None:
-    """None if nothing changes in time. Without the key, events and series may show it."""
-    forced = [term for _, term in case.with_balances_as_rates.terms() if term.has(sym.TIME)]
-    intervals = []
-    for number, event in enumerate(case.events, 1):
-        is_regular = event.every and event.first <= event.every and event.last == math.inf
-        is_random = any(new.has(sym.Draw) for new in event.changes.values())
-        if event.changes and (not is_regular or event.when is not None or event.once or is_random):
-            raise case.error(
-                f"events.{number}",
-                "invasion treats only events that recur from the start, with no condition, draw or "
-                "end. Give it `every` alone, or remove it.",
-            )
-        forced += [new for new in event.changes.values() if new.has(sym.TIME)]
-        intervals += [event.every] if event.changes and event.every else []
-    if not forced and not intervals:
-        return None
-    tables = {term: term.table for each in forced for term in each.atoms(sym.Series)}
-    intervals += [float(np.ptp(table.knots)) for table in tables.values() if table.periodic]
-    known = {term: 1 for term, table in tables.items() if table.periodic}
-    if not case.period and any(term.xreplace(known).has(sym.TIME) for term in forced):
-        raise case.error(
-            _KEY, "rates change in time. Give the length of their cycle, as in period = 1."
+class _Monodromy:
+    """M/exp(`log_size`), in unknowns that are divided by exp(`logs`).
+
+    `log_size` is set so that `image`, the product with a vector of ones, has a peak of 1.
+    """
+
+    def __init__(self, period_map: PeriodMap, unknowns: Unknowns, u: Array, logs: Array) -> None:
+        self._map, self._unknowns, self._u = period_map, unknowns, u
+        self.weights = np.maximum(np.exp(logs - unknowns.greatest(logs)), 1e-250)
+        self.ones = np.ones(unknowns.size)
+        image, logarithm = self._stepped(self.ones)
+        self.peak = unknowns.peak(image)
+        if self.peak == math.inf:
+            raise NoSolution("a step through the period failed")
+        self.log_size = logarithm + math.log(self.peak or 1.0)
+        self.image = image / (self.peak or 1.0)
+
+    def _stepped(self, x: Array) -> tuple[Array, float]:
+        end, logarithm = self._map.rescaling(self._unknowns.unpack(self.weights * x, self._u))
+        return self._unknowns.pack(end) / self.weights, logarithm
+
+    def __call__(self, x: Array) -> Array:
+        """Densities must stay positive, so a vector with both signs is taken as a difference."""
+        if not (peak := self._unknowns.peak(x)):
+            return x
+        lift = 0.0 if self._unknowns.least(x) >= 0 else 2.0
+        image, logarithm = self._stepped(x / peak + lift)
+        return peak * (image * math.exp(min(logarithm - self.log_size, 700)) - lift * self.image)
+
+    def log_bounds(self, x: Array, image: Array, y: Array | None = None) -> Bounds:
+        """Returns the bounds on log μ that x gives, with the help of y."""
+        found = collatz_wielandt(
+            self._unknowns, self.ones, x, image, y, None if y is None else self(y)
         )
-    period = case.period or max(intervals)
-    for each in intervals:
-        if abs(period / each - round(period / each)) > 1e-9 or each > period * (1 + 1e-9):
-            raise case.error(_KEY, f"something recurs every {each:g}. Give a multiple of that.")
-    return period
+        return Bounds(*(self.log_size + math.log(end) if end > 0 else -math.inf for end in found))
+
+    def supersolution(self, value: float) -> Array | None:
+        """Returns y with (σ - M)·y near 1 in every entry, for σ a little above `value`."""
+        unknowns = self._unknowns
+        with ExitStack() as cleanup:
+            y = petsc.gmres(
+                lambda x: 1.1 * x - self(x) / value,
+                unknowns.size,
+                unknowns.block.comm,
+                cleanup,
+                0.1 / math.sqrt(unknowns.total),
+                most=100,
+            )(self.ones)
+        return y if unknowns.least(y) > 0 else None
 
 
-class _Cycle:
-    """The map from a state to that a period later."""
-
-    def __init__(self, case: Case, period: float, comm: Comm, cleanup: ExitStack) -> None:
-        tolerance = min(case.time.tolerance, _TOLERANCE)
-        case = replace(
-            without_output(case),
-            time=replace(case.time, end=2 * period, dt=None, scheme=AUTO, tolerance=tolerance),
-            method=replace(case.method, positivity=False, solver="auto", petsc_options=""),
-            events=tuple(replace(event, stops=False) for event in case.events if event.changes),
-        )
-        self.integrator, self._period = assemble(case, comm, cleanup), period
-        self.integrator.system.equation.use_linear_weights()
-        self.start = self.integrator.u.copy()
-        self._trajectory = Trajectory(self.integrator)
-        self._controller = self._trajectory.controller()
-
-    def __call__(self, u: Array) -> Array:
-        """NaN if a step fails, since an exception cannot pass cleanly through SLEPc."""
-        integrator = self.integrator
-        integrator.u[:] = u
-        self._trajectory.restore(0.0, 0, copy.deepcopy(self._controller))
-        integrator.system.landscape.set_time(0.0)
-        try:
-            integrator.after_jump()
-            while not reached(integrator.t, self._period):
-                self._trajectory.advance(self._period, 1000)
-        except ParsimError:
-            return np.nan * u
-        return integrator.u.copy()
-
-    def repeats(self, u: Array) -> bool:
-        system, rates = self.integrator.system, np.empty((2, *u.shape))
-        for share in (0.1371, 0.4142, 0.7321, 0.9069):
-            for turn, rate in enumerate(rates):
-                system.landscape.set_time(t := (turn + share) * self._period)
-                system.equation.rate(t, u, rate)
-            gaps, sizes = (peaks(system.block, each) for each in (rates[1] - rates[0], rates[0]))
-            if (gaps > 1e-5 * sizes + 1e-9 * peaks(system.block, u) / self._period).any():
-                return False
-        return True
+def _is_within(bounds: Bounds, share: float) -> bool:
+    return bounds.width <= share * max(1.0, min(abs(bounds.low), abs(bounds.high))) < math.inf
 
 
 class RareInSeasons(Rare):
     def __init__(
-        self, case: Case, group: Group, comm: Comm, cleanup: ExitStack, period: float
+        self,
+        case: Case,
+        group: Group,
+        comm: Comm,
+        cleanup: ExitStack,
+        period: float,
+        given: Array | None = None,
     ) -> None:
-        super().__init__(case, group, comm, cleanup)
-        self._period, self._cycle = period, (cycle := _Cycle(case, period, comm, cleanup))
-        landscape = cycle.integrator.system.landscape
-        residents = self._settled(without(case, group, landscape, cycle.start))
-        self._place(landscape, cycle.start, residents, cycle)
-        if not cycle.repeats(self.u):
+        super().__init__(case, group, comm, cleanup, given)
+        self._period, self._is_explicit = period, False
+        self.times = ((np.arange(_SAMPLES) + 0.5) * period / _SAMPLES).tolist()
+        self._map = self._period_map(case, cleanup)
+        self._introduce(invader_free_state(self._family, group, self._map, given), self._response)
+        if not self._map.repeats(self.u):
             raise case.error(
-                _KEY, f"the rates do not repeat after {period:g}. Give a time that they do."
+                PERIOD_KEY, f"the rates do not repeat after {period:g}. Give a time that they do."
             )
-        ends = [
-            self.unknowns.pack(cycle(self.unknowns.unpack(np.full(self.unknowns.size, k), self.u)))
-            for k in (1.0, 1e3)
-        ]
-        if not self.unknowns.peak(ends[1] / 1e3 - ends[0]) <= 1e-3 * self.unknowns.peak(ends[0]):
+        self._logs = np.zeros(self.unknowns.size)
+        if given is None or case.domain.size > 1 or {*group.members} & {*case.steady}:
+            self._guess_from_mean_rates()
+        if self._is_explicit:
+            self._map = self._period_map(case, cleanup)
+        self._monodromy = _Monodromy(self._map, self.unknowns, self.u, self._logs)
+        if given is None:
+            self._check_linearity()
+
+    def like(self, case: Case, comm: Comm, cleanup: ExitStack, residents: Array) -> Rare:
+        return RareInSeasons(case, self.group, comm, cleanup, self._period, residents)
+
+    def _period_map(self, case: Case, cleanup: ExitStack) -> PeriodMap:
+        block = self.problem.block
+        return PeriodMap(case, self.group, self._period, block, cleanup, self._is_explicit)
+
+    def _response(self, u: Array) -> Array:
+        """Returns the rates at a few times and the state after events, which are cheap to find."""
+        if self.case.events:
+            end, logarithm = self._map.rescaling(u)
+            return end * math.exp(max(-200.0, min(logarithm, 200.0)))
+        return np.mean([self.problem.rate(u, t) for t in self.times], axis=0)
+
+    def _guess_from_mean_rates(self) -> None:
+        """Scales the unknowns by the eigenvector of the mean Jacobian, if there is a current."""
+        with ExitStack() as cleanup:
+            samples = [self.linearised(cleanup, t=t) for t in self.times]
+            mean, e_foldings = samples[-1], max(j.local_rates[0] for j in samples) * self._period
+            self._check_rates(mean, self.times[-1])
+            check_steady_species(mean)
+            if mean.has_current and not mean.has_far_terms:
+                mean.set_rows(sum(each.rows for each in samples) / len(samples))
+                with suppress(NoSolution):
+                    right = principal(mean).right
+                    self._logs = np.log(
+                        np.maximum(right, _TRUSTED * np.exp(mean.log_weights)) + 1e-300
+                    )
+        span = self.unknowns.greatest(self._logs) - self.unknowns.least(self._logs)
+        # In 1D the solvers are direct, and keep small values.
+        self._is_explicit = span > _WIDE_SPAN or (
+            e_foldings > _WIDE_SPAN and self.case.domain.ndim > 1
+        )
+
+    def _check_linearity(self) -> None:
+        """Checks that a thousand times the invader at the start gives as much more at the end."""
+        once, unknowns = self._monodromy, self.unknowns
+        end, logarithm = self._map.rescaling(unknowns.unpack(1e3 * once.weights, self.u))
+        more = unknowns.pack(end) * math.exp(min(logarithm - once.log_size, 700)) / 1e3
+        expected = once.image * once.weights
+        if not unknowns.peak(more - expected) <= 1e-3 * unknowns.peak(expected):
             raise self._not_linear()
 
-    def _settled(self, u: Array) -> Array:
-        residents, block = self.group.residents, self._cycle.integrator.block
-        if not residents:
-            return u
-        first = peaks(block, u[residents])
-        for _ in range(_MOST_PERIODS):
-            before, u = u, self._cycle(u)
-            sizes = np.maximum(peaks(block, u[residents]), 1e-6 * first)
-            if not sizes.max() < 1e100:
-                break
-            if (peaks(block, (u - before)[residents]) <= _SETTLED * sizes).all():
-                return self._without_the_dying(u, before, first)
-        names = ", ".join(self.case.names[i] for i in residents)
-        raise NoSolution(f"without the invader, {names} did not settle to a cycle of one period")
+    def _result(
+        self, monodromy: _Monodromy, logarithm: float, x: Array, bounds: Bounds
+    ) -> Principal:
+        rates = Bounds(*(end / self._period for end in bounds))
+        return Principal(logarithm / self._period, x * monodromy.weights, rates)
 
-    def _without_the_dying(self, u: Array, before: Array, first: Array) -> Array:
-        """What is left of them would still far outnumber the group, as a ratio sees."""
-        residents, block = np.array(self.group.residents), self._cycle.integrator.block
-        now, earlier = (peaks(block, each[residents]) for each in (u, before))
-        if not (dying := residents[(now < 1e-6 * first) & (now < 0.999 * earlier)]).size:
-            return u
-        cleared = u.copy()
-        cleared[dying] = 0.0
-        return u if peaks(block, self._cycle(cleared)[dying]).any() else cleared
+    def _monodromy_of(self, case: Case, cleanup: ExitStack) -> tuple[PeriodMap, _Monodromy]:
+        if case is self.case:
+            return self._map, self._monodromy
+        period_map = self._period_map(case, cleanup)
+        return period_map, _Monodromy(period_map, self.unknowns, self.u, self._logs)
 
-    def _leading(self, cycle: _Cycle) -> Principal:
+    def _enclosed(self, case: Case, with_elasticity: bool) -> Principal:
         unknowns = self.unknowns
-        base = unknowns.pack(cycle(self.u))
-        if not unknowns.peak(base):
-            return Principal(-math.inf, np.ones(unknowns.size))
+        with ExitStack() as cleanup:
+            period_map, monodromy = self._monodromy_of(case, cleanup)
+            if not monodromy.peak:
+                return Principal(-math.inf, monodromy.ones, Bounds(-math.inf, -math.inf))
+            x, image = monodromy.ones, monodromy.image
+            for step in range(_POWER_STEPS + 1):
+                if _is_within(bounds := monodromy.log_bounds(x, image), _CONVERGED):
+                    return self._result(monodromy, sum(bounds) / 2, image, bounds)
+                if not unknowns.peak(image):  # It dies out entirely within a few periods.
+                    return Principal(-math.inf, monodromy.ones, Bounds(-math.inf, -math.inf))
+                x = image / unknowns.peak(image)
+                image = monodromy(x) if step < _POWER_STEPS else image
+            for _ in range(_MOST_SEARCHES):
+                with suppress(NoSolution):
+                    value, x = krylov.perron(monodromy, unknowns, x, 10 * TOLERANCE, _RESTARTS)
+                    bounds = monodromy.log_bounds(x, image := monodromy(x))
+                    if not _is_within(bounds, _ENCLOSED) and abs(value) > 0:
+                        bounds = monodromy.log_bounds(x, image, monodromy.supersolution(abs(value)))
+                    if _is_within(bounds, _ENCLOSED):
+                        logarithm = monodromy.log_size + math.log(abs(value))
+                        return self._result(monodromy, logarithm, x, bounds)
+                logs = np.log(monodromy.weights) + scaling_toward(unknowns, x, _TRUSTED)
+                monodromy = _Monodromy(period_map, unknowns, self.u, logs)
+                x = monodromy.image
+        raise NotEnclosed("no eigenvector of one sign was found")
 
-        def monodromy(x: Array) -> Array:
-            """Densities must stay positive, so it is taken as a difference."""
-            step = 0.5 / unknowns.peak(x)
-            return (unknowns.pack(cycle(unknowns.unpack(1 + step * x, self.u))) - base) / step
-
-        value, vector = eigen.leading(monodromy, unknowns, 10 * _TOLERANCE, 60)
-        return Principal(math.log(abs(value)) / self._period, vector)
-
-    def principal(self, with_left: bool = False) -> Principal:
-        return self._leading(self._cycle)
-
-    def reproduction_number(self) -> float | None:
-        """What new infections must be divided by for no growth (Bacaër and Guernaoui, 2006)."""
-        if not self.case.has_rates:
-            return None
-        found = {0.0: self.principal().growth}
-
-        def growth(logarithm: float) -> float:
-            if logarithm not in found:
-                with ExitStack() as cleanup:
-                    case = with_infections_times(self.case, math.exp(-logarithm))
-                    found[logarithm] = self._leading(
-                        _Cycle(case, self._period, self._comm, cleanup)
-                    ).growth
-            return found[logarithm]
-
-        for far in math.copysign(0.7, found[0.0]) * np.arange(1, 30):
-            if growth(far) * found[0.0] <= 0:
-                return math.exp(brentq(growth, list(found)[-2], far, xtol=1e-6))
-        return None
+    def _without_bounds(self, case: Case) -> Principal:
+        with ExitStack() as cleanup:
+            monodromy = self._monodromy_of(case, cleanup)[1]
+            start = 1 + self.unknowns.random(0) / 100
+            value, x = krylov.perron(monodromy, self.unknowns, start, 10 * TOLERANCE, _RESTARTS)
+        growth = (monodromy.log_size + math.log(abs(value))) / self._period
+        return Principal(growth, x * monodromy.weights, None, doubt="no bounds enclose it")

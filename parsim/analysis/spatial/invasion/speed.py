@@ -1,30 +1,44 @@
-"""The linear spreading speed along x: the least λ(μ)/μ, where exp(λt - μx) is a rare wave."""
+"""The linear spreading speed along x: the least λ(μ)/μ, where exp(λt - μx) is a rare wave.
 
+λ(μ) is convex, so the speed falls and then rises with μ. A value is returned only if it is a
+minimum between two slopes at which the wave exists. A steady species or a kernel allows no wave
+beyond some slope, and λ counts as infinite there.
+"""
+
+import functools
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from dataclasses import replace
+from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
-import sympy
 from scipy.optimize import minimize_scalar
-from sympy import Expr
 
-from parsim.analysis.spatial.invasion.groups import Group
-from parsim.analysis.spatial.invasion.growth import Rare, RareAtRest, with_parameters
-from parsim.analysis.spatial.linear import eigen
-from parsim.analysis.spatial.linear.petsc import NoSolution
+from parsim.analysis.spatial.invasion import fronts
+from parsim.analysis.spatial.invasion.at_rest import RareAtRest, without_bounds
+from parsim.analysis.spatial.invasion.groups import Group, moves
+from parsim.analysis.spatial.invasion.rare import Rare
+from parsim.analysis.spatial.linear.principal import NoLinearProblem, NotEnclosed, principal
+from parsim.analysis.spatial.problem import Problem
+from parsim.analysis.spatial.second_grid import values_at
 from parsim.analysis.spatial.states.neutral import is_uniform_along
-from parsim.errors import ParsimError
+from parsim.array_types import Array, Region
 from parsim.expressions import symbols as sym
 from parsim.model import waves
-from parsim.model.case import Case, Species
-from parsim.model.walls import Walls
+from parsim.model.case import Case
 from parsim.parallel import mpi
-from parsim.parallel.collective import Comm
 
-MakeRare = Callable[[Case, Group, Comm, ExitStack], Rare]
+Growth = Callable[[float], float]
+# A strip needs so many cells along x to hold the stencil of a current, or a kernel.
 _CELLS_ALONG = 16
+# The residents' profile across x is the median of so many columns.
+_COLUMNS = 33
+# Residents count as even along an axis if they vary by less than this share of their peak.
+_EVEN = 1e-3
+# The search for the minimum moves in log μ by this stride, which is less than a factor of 2.5.
+_STRIDE, _MOST_STRIDES = 0.9, 100
+# A kernel that multiplies a wave by more than this is beyond any minimum.
+_LARGEST_FACTOR = 1e12
 
 
 class NoSpeed(Exception):
@@ -32,154 +46,195 @@ class NoSpeed(Exception):
 
 
 class NoGrowth(NoSpeed):
-    """Of a wave, which knows no walls across x."""
+    """The invader does not grow once the walls across x are taken away."""
 
 
-def _periodic(case: Case, axes: range, cells: int, starts: list[Expr]) -> Case:
-    """With so many cells along these axes, and without their walls."""
-    shares = {sym.WallShare(axis, high): sympy.S.Zero for axis in axes for high in (0, 1)}
+class Speed(NamedTuple):
+    """The least speed, and the `slope` μ of its wave. `is_on_grid` if the grid adds an error."""
 
-    def opened(walls: Walls) -> Walls:
-        return replace(
-            walls, sides=tuple(() if a in axes else own for a, own in enumerate(walls.sides))
-        )
-
-    def changed(species: Species, start: Expr) -> Species:
-        own = {"walls": opened(species.walls), "wall_source": species.wall_source.xreplace(shares)}
-        return replace(
-            species,
-            **own,
-            initial=start,
-            balance=species.balance and changed(species.balance, start),
-        )
-
-    domain = case.domain
-    ends = [
-        (low, low + cells * h) for (low, _), h in zip(domain.bounds, domain.spacing, strict=True)
-    ]
-    domain = replace(
-        domain,
-        bounds=tuple(ends[a] if a in axes else own for a, own in enumerate(domain.bounds)),
-        cells=tuple(cells if a in axes else own for a, own in enumerate(domain.cells)),
-        walls=opened(domain.walls),
-        garvie_corners=False,
-    )
-    return replace(case, domain=domain, species=tuple(map(changed, case.species, starts)))
+    value: float
+    slope: float
+    is_on_grid: bool
 
 
-def _one_cell(case: Case, group: Group, slope: float, starts: list[Expr]) -> Case | None:
-    """For a wave's height in a uniform landscape; None if a kernel has no such wave."""
-    kernels = [t for t in case.nonlocal_terms() if t.has(*map(sym.species, group.members))]
-    masses = [waves.factor_on_front(case, term, slope) for term in kernels]
-    if not np.isfinite(masses).all() or max(map(abs, masses), default=0.0) > 1e12:
-        return None
-    area = math.prod(case.domain.lengths)
-    case, (tilt, *factors) = with_parameters(case, [slope, *masses])
-    mass, gone = (
-        dict(zip(kernels, factors, strict=True)),
-        {sym.species(i): 0 for i in group.members},
-    )
-
-    def tilted(part: Expr) -> Expr:
-        if not part.has(sym.Nonlocal):
-            return part
-        if not isinstance(part, sym.Nonlocal):
-            return part.func(*map(tilted, part.args))
-        whole = tilted(part.args[0])
-        resting = sympy.sympify(whole.xreplace(gone))
-        factor = mass.get(part, 0)
-        return part.on_uniform.subs(sym.AREA, area) * resting + factor * (whole - resting)
-
-    def changed(i: int, species: Species) -> Species:
-        own = species.balance or species
-        reaction = tilted(sym.without_old(own.reaction))
-        for j in group.members if i in group.members else ():
-            reaction += (
-                tilted(case.with_balances_as_rates.tensor(i, j)[0][0]) * tilt**2 * sym.species(j)
-            )
-        if own.velocity and i in group.members:
-            reaction += tilted(own.velocity[0]) * tilt * sym.species(i)
-        still = replace(own.at_rest(), reaction=reaction)
-        return replace(species, balance=still) if species.balance else still
-
-    events = [replace(e, changes={i: tilted(w) for i, w in e.changes.items()}) for e in case.events]
-    species = [changed(i, each) for i, each in enumerate(case.species)]
-    case = replace(case, species=tuple(species), events=tuple(events), new_infections={})
-    return _periodic(case, range(case.domain.ndim), 1, starts)
-
-
-def _least(growth: Callable[[float], float], first: float, steepest: float) -> float:
-    """Of λ(μ)/μ, which falls and then rises. `first` is a slope to start from."""
+def _least(growth: Growth, length: float, steepest: float) -> tuple[float, float]:
+    """Returns the least λ(μ)/μ and its μ, for μ up to `steepest`. The domain has this `length`."""
     if not (at_rest := growth(0.0)) > 0:
         raise NoGrowth("it does not grow")
-    found: dict[float, float] = {}
 
+    @functools.cache
     def speed(logarithm: float) -> float:
-        if logarithm not in found:
-            found[logarithm] = 1e30
-            with suppress(ParsimError, NoSolution):  # so steep a wave outgrows any rarity
-                found[logarithm] = min(growth(math.exp(logarithm)) / math.exp(logarithm), 1e30)
-        return found[logarithm]
+        try:
+            return min(growth(math.exp(logarithm)) / math.exp(logarithm), 1e30)
+        except NoLinearProblem:
+            return 1e30
 
-    place, stride = math.log(first), 0.9
-    for _ in range(100):
-        if speed(place) >= 1e30 or speed(place - stride) < speed(place):
-            place -= stride
-        elif speed(place + stride) < speed(place) and math.exp(place) < steepest:
-            place += stride
-        elif abs(growth(math.exp(place)) - at_rest) < 1e-9 * at_rest:
+    def at(strides: int) -> float:
+        return speed(strides * _STRIDE - math.log(length))
+
+    k = 0
+    for _ in range(_MOST_STRIDES):
+        slope = math.exp(k * _STRIDE) / length
+        if at(k) >= 1e30:
+            k -= 1
+        elif slope < steepest and at(k + 1) < at(k):
+            k += 1
+        elif at(k - 1) < at(k):
+            k -= 1
+        elif abs(at(k) * slope - at_rest) < 1e-9 * at_rest:
             raise NoSpeed("it does not move")
+        elif slope < steepest:
+            ends = math.log(slope) - _STRIDE, math.log(slope) + _STRIDE
+            found = minimize_scalar(speed, bounds=ends, options={"xatol": 1e-3})
+            return float(found.fun), math.exp(found.x)
+        elif at(k - 1) - at(k) < 1e-3 * abs(at(k)):
+            # A current without diffusion has its least speed in the limit of a sharp front.
+            return at(k) - (at(k - 1) - at(k)) / math.expm1(_STRIDE), slope
         else:
-            ends = place - stride, place + stride
-            return float(minimize_scalar(speed, bounds=ends, options={"xatol": 1e-4}).fun)
+            raise NoSpeed("its front is too steep for these cells")
     raise NoSpeed("its front keeps accelerating")
 
 
-def spreading_speed(rare: Rare, make: MakeRare, comm: Comm) -> float:
-    case, group, domain = rare.case, rare.group, rare.case.domain
-    means = rare.landscape.integrals(rare.u) / rare.landscape.area
-    starts = [sympy.Float(0.0 if i in group.absent else mean) for i, mean in enumerate(means)]
-    everyone = [case.species[i].walls for i in (*group.members, *group.residents)]
-    is_boundless = all(w.is_shut for walls in everyone for pair in walls.sides[1:] for w in pair)
-    if (
-        is_boundless
-        and domain.habitat is None
-        and all(is_uniform_along(case, a) for a in range(domain.ndim))
-    ):
-        kernels = [t for t in case.nonlocal_terms() if t.has(*map(sym.species, group.members))]
-        if any(waves.has_fat_tail(case, term) for term in kernels):
-            raise NoSpeed("its kernel has a fat tail, so a front keeps accelerating")
+def _profile(rare: Rare, region: Region) -> Array:
+    """Returns the residents on a `region` of a strip: what they mostly are, along each line in x.
 
-        def uniform_growth(slope: float) -> float:
-            with ExitStack() as cleanup:
-                if (wave := _one_cell(case, group, slope, starts)) is None:
-                    return math.inf
-                return (
-                    make(wave, group._replace(is_infection=False), mpi.COMM_SELF, cleanup)
-                    .principal()
-                    .growth
-                )
+    A resident that cannot move keeps its start, which must then be even along most of the line.
+    """
+    block = rare.problem.block
+    columns = np.linspace(0, block.domain.shape[0] - 1, _COLUMNS).round().astype(int)
+    across = (np.arange(part.start, part.stop) for part in region[1:])
+    places = np.meshgrid(columns, *across, indexing="ij")
+    sample = values_at(block, rare.u, places).reshape(len(rare.u), _COLUMNS, -1)
+    median = np.median(sample, axis=1)
+    for i in rare.group.residents:
+        peak = rare.unknowns.peak(sample[i])
+        share_uneven = (abs(sample[i] - median[i]) > _EVEN * peak).mean(axis=0)
+        is_fixed = not moves(rare.case, [i]) and i not in rare.case.steady
+        if is_fixed and rare.unknowns.greatest(share_uneven) > 0.5 and _is_set_by_start(rare, i):
+            raise NoSpeed(f"{rare.case.names[i]} is not uniform along x")
+        if is_fixed and rare.unknowns.peak(median[i]) < _EVEN * peak:
+            raise NoSpeed(f"{rare.case.names[i]} fills too little of the domain along x")
+    median[rare.group.absent] = 0.0
+    return np.tile(median, (1, region[0].stop - region[0].start))
 
-        return _least(uniform_growth, 1 / domain.lengths[0], 1e4 / domain.spacing[0])
-    if not (domain.is_periodic(0) or is_uniform_along(case, 0)):
-        raise NoSpeed("the landscape is neither uniform nor periodic along x")
+
+def _is_set_by_start(rare: Rare, i: int) -> bool:
+    """Whether the start, and not a wall, may be what makes a resident uneven along x."""
+    initial = rare.case.species[i].initial
+    return bool(initial.has(sym.COORDINATES[0], sym.MapValue, sym.Draw, sym.Density))
+
+
+def _in_uniform_landscape(rare: Rare, case: Case, residents: Array) -> Growth:
+    """Returns λ(μ) for a landscape with the same `residents` everywhere."""
+    members = list(map(sym.species, rare.group.members))
+    terms = [term for term in case.nonlocal_terms() if term.has(*members)]
+
+    def growth_with(slope: float, factors: list[float]) -> float:
+        cell = fronts.on_one_cell(case, rare.group, slope, dict(zip(terms, factors, strict=True)))
+        with ExitStack() as cleanup:
+            return rare.like(cell, mpi.COMM_SELF, cleanup, residents[:, None]).principal().growth
+
+    def growth(slope: float) -> float:
+        factors = [waves.factor_on_front(case, term, slope) for term in terms]
+        if not all(abs(factor) < _LARGEST_FACTOR for factor in factors):
+            return math.inf
+        return growth_with(slope, factors)
+
+    def matters(is_chosen: list[bool]) -> bool:
+        """Whether the chosen terms act on a rare invader, and do not only crowd a common one."""
+        if not any(is_chosen):
+            return False
+        plain = [waves.factor_on_front(case, term, 0.0) for term in terms]
+        changed = [factor + chosen for factor, chosen in zip(plain, is_chosen, strict=True)]
+        return not math.isclose(growth_with(0.0, changed), growth(0.0), rel_tol=1e-5)
+
+    if matters([waves.has_fat_tail(case, term) for term in terms]):
+        raise NoSpeed("its kernel has a fat tail, so a front keeps accelerating")
+    if matters([term.reach is sym.Reach.HABITAT for term in terms]):
+        raise NoSpeed("it acts on the whole habitat at once, so it has no front")
+    return growth
+
+
+def _by_tilted_matrix(rare: Rare) -> Growth:
+    """Returns λ(μ) for a landscape that is periodic along x, from the Jacobian's own entries."""
     with ExitStack() as cleanup:
-        if not domain.is_periodic(0):
-            is_wide = any(each.velocity for each in case.species) or case.nonlocal_terms()
-            cells = max(_CELLS_ALONG, 3 * comm.size) if is_wide else max(3, comm.size)
-            strip = _periodic(case, range(1), cells, starts)
-            rare = make(strip, group._replace(is_infection=False), comm, cleanup)
         if not isinstance(rare, RareAtRest) or rare.linearised(cleanup).has_far_terms:
-            raise NoSpeed(
-                "with seasons, events or kernels, it is found only in a uniform landscape"
+            raise NoSpeed("with seasons, events or kernels, it needs a landscape even along x")
+    if (cells := rare.case.domain.shape[0]) < _CELLS_ALONG:
+        raise NoSpeed(f"{cells} cells along x are too few to tell")
+
+    def growth(slope: float) -> float:
+        with ExitStack() as cleanup:
+            try:
+                return principal(rare.linearised(cleanup, slope)).growth
+            except NotEnclosed:
+                return without_bounds(rare.linearised(cleanup, slope)).growth
+
+    return growth
+
+
+def _is_even(rare: Rare, u: Array) -> bool:
+    """Whether each resident has the same value in all of u."""
+    unknowns = rare.unknowns
+    spreads = (
+        (unknowns.greatest(u[i]) - unknowns.least(u[i]), unknowns.peak(u[i]))
+        for i in rare.group.residents
+    )
+    return all(spread <= _EVEN * peak for spread, peak in list(spreads))
+
+
+def _is_boundless(case: Case, group: Group) -> bool:
+    """Whether nothing tells one place from another, once the walls across x are gone."""
+    everyone = [case.with_balances_as_rates.species[i] for i in (*group.members, *group.residents)]
+    banks = (wall for each in everyone for pair in each.walls.sides[1:] for wall in pair)
+    # A current toward a bank piles a species up there. Taxis has no gradient to follow.
+    toward_banks = (
+        velocity
+        for each in everyone
+        for velocity, pair in zip(each.velocity[1:], each.walls.sides[1:], strict=False)
+        if pair
+    )
+    return (
+        case.domain.habitat is None
+        and all(is_uniform_along(case, axis) for axis in range(case.domain.ndim))
+        and all(wall.is_shut for wall in banks)
+        and all(sym.on_uniform_state(velocity) == 0 for velocity in toward_banks)
+    )
+
+
+def spreading_speed(rare: Rare, case: Case) -> Speed:
+    """Returns the speed toward larger x, with the walls across x taken away.
+
+    `case` is that of `rare`, but without any smoothing of its current, which a wave does not need.
+    """
+    group, domain, comm = rare.group, rare.case.domain, rare.problem.comm
+    length, spacing = domain.lengths[0], domain.spacing[0]
+    is_patchy = not is_uniform_along(case, 0)
+    if domain.is_periodic(0) and (is_patchy or not _is_even(rare, rare.u)):
+        return Speed(*_least(_by_tilted_matrix(rare), length, 1 / spacing), True)
+    if is_patchy:
+        raise NoSpeed("the landscape is neither uniform nor periodic along x")
+    is_wide = case.nonlocal_terms() or any(s.velocity for s in case.with_balances_as_rates.species)
+    cells = max(_CELLS_ALONG, 3 * comm.size) if is_wide else max(3, comm.size)
+    strip = fronts.periodic(case, range(1), cells)
+    with ExitStack() as cleanup:
+        # In 1D the profile is one number a species, which every rank needs.
+        is_line = domain.ndim == 1
+        region = (slice(0, 1),) if is_line else Problem(strip, comm, cleanup).block.region
+        residents = _profile(rare, region)
+        if is_line or (_is_boundless(case, group) and _is_even(rare, residents)):
+            levels = np.array([rare.unknowns.greatest(field) for field in residents])
+            return Speed(
+                *_least(_in_uniform_landscape(rare, case, levels), length, 1e4 / spacing), False
             )
-        if domain.is_periodic(0) and (shape := domain.shape[0]) < _CELLS_ALONG:
-            raise NoSpeed(f"{shape} cells along x are too few to tell")
+        members = list(map(sym.species, group.members))
+        if any(term.has(*members) for term in case.nonlocal_terms()):
+            growth = _by_tilted_matrix(rare.like(strip, comm, cleanup, residents))
+            return Speed(*_least(growth, length, 1 / spacing), True)
 
-        def growth(slope: float, strip: RareAtRest = rare) -> float:
+        def on_strip(slope: float) -> float:
             with ExitStack() as own:
-                jacobian = strip.linearised(own, slope)
-                gain = strip.unknowns.peak(np.maximum(jacobian(np.ones(strip.unknowns.size)), 0))
-                return eigen.principal(jacobian, above=gain).growth
+                tilted = fronts.on_strip(strip, group, slope)
+                return rare.like(tilted, comm, own, residents).principal().growth
 
-        return _least(growth, 1 / domain.lengths[0], 1 / domain.spacing[0])
+        return Speed(*_least(on_strip, length, 1e4 / spacing), True)

@@ -1,4 +1,8 @@
-"""A case at any value of one parameter. It is built anew for each, so the domain may follow it."""
+"""A case at any value of one parameter.
+
+The case is loaded anew for each value, so that its domain, walls and start may follow the
+parameter.
+"""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -13,10 +17,13 @@ from parsim.expressions.syntax import canonical
 from parsim.model.case import Case
 from parsim.parallel.collective import Comm, failing_together
 
+# So many problems are kept, which covers a state and the differences about it.
 _KEPT = 3
 
 
 class ParameterRange(NamedTuple):
+    """A parameter, and the values from which and to which `--vary` takes it."""
+
     name: str
     first: float
     last: float
@@ -35,6 +42,7 @@ class ParameterRange(NamedTuple):
 def checked_range(
     case: Case, vary: Mapping[str, tuple[float, float]] | None
 ) -> ParameterRange | None:
+    """Returns the range that the user asks for, once the case is known to load at both ends."""
     if not vary:
         return None
     if len(vary) > 1:
@@ -45,7 +53,7 @@ def checked_range(
         raise case.error("parameters", f"there is no '{name}' to vary. {hint}")
     if first == last or not np.isfinite([first, last]).all():
         raise InputError(f"--vary {name}: give two different, finite ends.")
-    if any(note.startswith(f"parameters.{name} ") for note in case.notes):
+    if name in case.idle_parameters:
         raise case.error(f"parameters.{name}", "it reaches no equation. Vary one that does.")
     found = ParameterRange(name, float(first), float(last))
     for end in found[1:]:
@@ -54,7 +62,7 @@ def checked_range(
 
 
 class Family:
-    """Without a range it has one problem, `first`. All have the same cells."""
+    """The problems along a range, which all have the same cells. Without one, only `first`."""
 
     def __init__(
         self, case: Case, along: ParameterRange | None, comm: Comm, cleanup: ExitStack
@@ -71,7 +79,7 @@ class Family:
             self._kept.pop(next(iter(self._kept)))[1].close()
 
     def at(self, value: float) -> Problem:
-        """It serves until a few others have been asked for."""
+        """Returns the problem at this value. It is freed once a few others have been asked for."""
         if not self.along or value == self.along.first:
             return self.first
         if value not in self._kept:
