@@ -5,6 +5,7 @@ asks a record about the scheme's properties, and never tests its name.
 """
 
 import enum
+import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -70,7 +71,7 @@ class Scheme(ABC):
     divides_long_steps: ClassVar[bool] = False
     rings_only_a_little: ClassVar[bool] = False
 
-    @property
+    @functools.cached_property
     def uses_solvers(self) -> bool:
         """Whether diffusion goes to transforms or to PETSc, as method.solver says."""
         return self.diffusion in (Treatment.IMPLICIT, Treatment.EXPONENTIAL)

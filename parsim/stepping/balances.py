@@ -250,20 +250,19 @@ class _LoopSolver:
     def __init__(self, landscape: Landscape, start: Array, loop: _Loop, work: Array) -> None:
         self._linear = _Linearisation(landscape, start, loop, work)
         self._block, self._loop, self._members = landscape.block, loop, loop.members
+        self._all_cells = np.array([[0, self._block.size]])
 
     def _peaks(self, *stacks: Array) -> Array:
         """Returns the largest magnitudes over all ranks, as [stack, member]. NaN gives infinity."""
-        found = np.array([arrays.peak(row) for stack in stacks for row in stack])
+        rows = stacks[0] if len(stacks) == 1 else np.concatenate(stacks)
+        found = arrays.summarise(rows, self._all_cells, squares=False).max(axis=1)
         return self._block.global_max(found).reshape(len(stacks), -1)
 
     def settle(self, t: float, u: Array) -> bool:
         """Replaces the guess in the loop's rows of u by a solution, and returns whether it
         could.
         """
-        with np.errstate(all="ignore"):
-            found = (
-                self._solve_linear(t, u) if self._loop.is_linear else self._solve_nonlinear(t, u)
-            )
+        found = self._solve_linear(t, u) if self._loop.is_linear else self._solve_nonlinear(t, u)
         if found is None:
             return False
         for solver in self._linear.solvers:  # Its error in an empty region could be amplified.
@@ -276,7 +275,8 @@ class _LoopSolver:
     def _solve_linear(self, t: float, u: Array) -> Array | None:
         linear = self._linear
         linear.evaluate(t, u)
-        u[self._members] = solution = linear.solve(t, u)
+        for i, row in zip(self._members, solution := linear.solve(t, u), strict=True):
+            u[i] = row
         (peaks,) = self._peaks(solution)
         # Without diffusion, a cell whose decay is 0 has no solution unless its source is 0 too.
         is_sure = linear.solvers or all(map(sym.is_constant, self._loop.slopes.values()))
@@ -374,7 +374,7 @@ class Balances:
             count, constant = len(loop.members), all(map(sym.is_constant, loop.slopes.values()))
             filled = 0.0 if constant and not loop.has_free_level else 0.5
             yield {"values": Fields(4 * count + len(loop.slopes))}
-            yield {"iterates": Fields(0 if loop.is_linear else 6 * count)}
+            yield {"iterates": Fields(0 if loop.is_linear else 9 * count)}
             yield {"Krylov vectors": Fields(count * _RESTART, filled=filled)}
             yield from Formulas.needs(case, split, _expressions(balances, loop))
 

@@ -119,13 +119,8 @@ class System:
         if self.case.method.positivity:
             span = h * self.case.scheme.euler_share
             limited = {i: span for i, (low, high) in enumerate(ranges) if -low <= SIGNED * high}
-        self._terms = StepTerms(
-            limited,
-            self._forcing,
-            settling=h if self._is_adaptive else 0.0,
-            series_time=t,
-            history_time=t + h / 2,
-        )
+        settling, middle = h if self._is_adaptive else 0.0, t + h / 2
+        self._terms = StepTerms(limited, self._forcing, settling, t, middle)
 
     def within_step(self, t: float) -> float:
         """Returns a stage's time, moved if need be to the step's side of any switch."""

@@ -217,10 +217,11 @@ class AdaptiveSteps(Integrator):
 
         self._state.stiffness = Stiffness(self.system.met_stiffness, trial.rates.stiffness)
         proposed = self._stable(self._steadied(wanted, trial, could_grow=accurate.size > h))
-        following = min(
-            self._following_growth(proposed, trial),
-            limits.damped_mode(self._growth_exponent, trial.hidden_rate, self._ladder),
-        )
+        following = self._following_growth(proposed, trial)
+        if rate := trial.hidden_rate:
+            following = min(
+                following, limits.damped_mode(self._growth_exponent, rate, self._ladder)
+            )
         if following.size < _GROWTH_RETRY_SHARE * min(h, proposed.size):
             return self._reject(following.size, to_go)
         self._accept_step(following, cut_for_growth=following.size < proposed.size)

@@ -44,6 +44,10 @@ def stepper_class(case: Case) -> type[Stepper]:
     return family.suited_to(case)
 
 
+def _rounded(value: float, per_octave: int) -> float:
+    return 2.0 ** (round(per_octave * math.log2(value)) / per_octave) if value else 0.0
+
+
 class Choice(NamedTuple):
     """The scheme and size for the next step. If a trial step fails, the last scheme returns."""
 
@@ -108,10 +112,8 @@ class Chooser:
         if present != self._first and size * sum(stiffness) < _STIFF:
             return Choice(self._first, size, False)
         # The inputs are rounded to a half or a quarter of an octave, so that cached costs serve.
-        stiffness = Stiffness(
-            *(2.0 ** (round(2 * math.log2(s)) / 2) if s else 0.0 for s in stiffness)
-        )
-        rounded, options = 2.0 ** (round(4 * math.log2(size)) / 4), []
+        stiffness = Stiffness(_rounded(stiffness.diffusion, 2), _rounded(stiffness.reaction, 2))
+        rounded, options = _rounded(size, 4), []
         self.spent += self._cost(present, rounded, stiffness)
         for name, case in self._cases.items():
             if name == present:
@@ -119,7 +121,7 @@ class Chooser:
             if present == self._first and self.spent < self._patience(name, rounded, stiffness):
                 continue
             h = self._break_even(name, present, rounded, stiffness)
-            if h <= min(room, limits.advection(case.scheme, courant_rate).size) and h < math.inf:
+            if h < math.inf and h <= min(room, limits.advection(case.scheme, courant_rate).size):
                 cost = self._cost(name, h, stiffness)
                 if self.spent > self.wait * cost:
                     options.append((h, cost, name))

@@ -53,7 +53,7 @@ class ErrorNorm:
     def __init__(self, system: System, jumps: bool) -> None:
         self._landscape, self._block = system.landscape, system.block
         self._tolerance = system.case.time.tolerance
-        self._jumps = jumps
+        self._jumps, self._steady = jumps, system.case.steady
         self._rounding = max(_ROUNDING, _SOLVER_ERRORS * max(system.error_shares))
         self._root_cells = math.sqrt(system.case.domain.size)
 
@@ -63,14 +63,13 @@ class ErrorNorm:
         for fields in itertools.chain([state], estimates):
             parts.append(arrays.summarise(fields, self._landscape.spans))
         hidden, own, *errors = self._block.summaries(np.array(parts)).tolist()
-        by_species = list(zip(*errors, strict=True))
-        return Measures(
-            [Extremes(-dip, top) for dip, top, _ in own],
-            [math.sqrt(squares) for *_, squares in own],
-            [math.sqrt(max(squares for *_, squares in each)) for each in by_species],
-            [max(dip + top for dip, top, _ in each) for each in by_species],
-            hidden[0][0],
-        )
+        found = Measures([], [], [], [], hidden[0][0])
+        for (dip, top, squares), *estimated in zip(own, *errors, strict=True):
+            found.ranges.append(Extremes(-dip, top))
+            found.sizes.append(math.sqrt(squares))
+            found.error_sizes.append(math.sqrt(max([each[2] for each in estimated])))
+            found.error_spreads.append(max([each[0] + each[1] for each in estimated]))
+        return found
 
     def __call__(
         self, measures: Measures, least_sizes: Sequence[float], term_sizes: Sequence[float]
@@ -84,16 +83,18 @@ class ErrorNorm:
         ranges, sizes, errors, spreads, _ = measures
         found = []
         for i, own in enumerate(ranges):
-            least = max(least_sizes[i], NEGLIGIBLE)
+            least, peak, own_spread = max(least_sizes[i], NEGLIGIBLE), own.peak, own.spread
             rounding = self._rounding * term_sizes[i]
             size = self._tolerance * max(sizes[i], least) + rounding * self._root_cells
-            excused = self._jumps and own.spread > _RIPPLE * own.peak
+            excused = self._jumps and own_spread > _RIPPLE * peak
             spread = self._tolerance * (_SPREAD_WITH_JUMPS if excused else _SPREAD)
-            spread = spread * max(own.spread, least) + rounding + self._rounding * own.peak
-            ratios = errors[i] / size, spreads[i] / spread
-            if i in self._landscape.case.steady:  # It is solved for, and not stepped.
-                ratios = 0.0, 0.0
-            found.append(SpeciesError(*(r if math.isfinite(r) else math.inf for r in ratios)))
+            spread = spread * max(own_spread, least) + rounding + self._rounding * peak
+            error = SpeciesError(errors[i] / size, spreads[i] / spread)
+            if i in self._steady:  # It is solved for, and not stepped.
+                error = SpeciesError(0.0, 0.0)
+            elif math.isnan(error.of_size + error.of_spread):
+                error = SpeciesError(*(math.inf if math.isnan(r) else r for r in error))
+            found.append(error)
         return found
 
     def apart_from_newcomers(self, errors: list[SpeciesError], before: Sequence[Extremes]) -> float:

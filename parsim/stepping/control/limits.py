@@ -96,5 +96,4 @@ def growth_exponent(scheme: str, tolerance: float) -> float:
 
 def damped_mode(exponent: float, rate: float, ladder: SizeLadder) -> StepLimit:
     """Keeps an implicit scheme from damping a mode of this rate, which should grow or oscillate."""
-    size = ladder.round_down(exponent / rate) if rate else math.inf
-    return StepLimit(size, "a mode that long steps would damp")
+    return StepLimit(ladder.round_down(exponent / rate), "a mode that long steps would damp")
