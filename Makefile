@@ -4,7 +4,7 @@ export PATH := $(BIN):$(PATH)
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-.PHONY: setup setup-dev demo lint test test-quick test-long test-install bench figures
+.PHONY: setup setup-dev demo lint test test-quick test-more test-long test-install bench figures
 
 setup:
 	scripts/setup.sh
@@ -26,11 +26,14 @@ test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-quick: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not long"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not long and not exhaustive"
+
+test-more: setup-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "long and not exhaustive"
 
 test-long: setup-dev
 	scripts/setup-mpi.sh mpich impi-rt
-	$(BIN)/pytest -q -m long
+	$(BIN)/pytest -q -m "long or exhaustive"
 
 test-install: setup-dev
 	scripts/test-install.sh

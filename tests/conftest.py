@@ -41,7 +41,7 @@ def keep_folders_in_memory():
 def pytest_configure(config):
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
         keep_to_own_cores(config.workerinput)
-    if "not long" in config.option.markexpr:  # long tests use a real disk
+    if "not exhaustive" in config.option.markexpr:  # `make test-long` uses a real disk
         keep_folders_in_memory()
 
 

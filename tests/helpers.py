@@ -42,8 +42,13 @@ SMOOTH = {
 
 
 def long(*values):
-    """Parameters that only `make test-long` tries."""
+    """Parameters that `make test` leaves to `make test-more`."""
     return pytest.param(*values, marks=pytest.mark.long)
+
+
+def exhaustive(*values):
+    """Parameters that only `make test-long` tries."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def some_long(names, *slowest):

@@ -61,7 +61,7 @@ def test_links_lead_somewhere_and_pictures_stay_small():
     assert 0 < sum(path.stat().st_size for path in (ROOT / "docs/pictures").rglob("*")) < 5e6
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "postprocess").glob("[a-z]*.py")), ids=lambda path: path.stem
 )
@@ -73,7 +73,7 @@ def test_each_papers_script_draws_its_figures(script):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["", "run", "resume", "simulate", "open", "ParsimError"])
+@pytest.mark.parametrize("name", ["", *sorted(set(parsim.__all__) - {"InputError", "RunError"})])
 def test_the_example_in_a_docstring_works(name):
     text = (getattr(parsim, name) if name else parsim).__doc__
     example = doctest.DocTestParser().get_doctest(text, {"parsim": parsim}, name, None, 0)

@@ -136,7 +136,7 @@ def test_garvies_schemes_equal_a_direct_solve_of_the_reports_matrices(response, 
 
 
 @pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_transposed_models_stripes_set_in_subcritically():
     box = {"domain.x": [0, "pi/1.277754"], "domain.y": [0, 1], "domain.cells": [30, 1]}
     settings = box | {"time.scheme": "imex", "species.S.initial": "S_star"}

@@ -12,7 +12,7 @@ from slurm_cluster import cluster
 
 import parsim
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.exhaustive
 MAIN_JOB = ["eco-epidemic/example-2", "--set", "time.end=10"]
 
 

@@ -14,6 +14,7 @@ from helpers import (
     children,
     cli,
     command,
+    exhaustive,
     finish,
     in_one_mpirun,
     launch,
@@ -131,7 +132,7 @@ BY_PETSC = {
 
 @pytest.mark.parametrize(
     "split",
-    ["2x2", *(long(each) for each in ("3x1", "2x1", "1x3", "3x3"))],
+    ["2x2", *(long(each) for each in ("3x1", "2x1", "1x3")), exhaustive("3x3")],
 )
 def test_results_do_not_depend_on_the_split(split):
     cases, ranks = EXACT | BY_PETSC, int(split[0]) * int(split[2])
@@ -147,8 +148,7 @@ def test_results_do_not_depend_on_the_split(split):
     assert "balanced by the cells inside" in Path("many/balanced/run.log").read_text()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("ranks", [6, 16])
+@pytest.mark.parametrize("ranks", [long(6), exhaustive(16)])
 def test_a_tiny_grid_on_many_ranks(ranks):
     tiny = {"domain.cells": 12, "domain.x": [0, 24], "domain.y": [0, 24], "time.end": 1}
     cases = {
@@ -163,7 +163,7 @@ def test_a_tiny_grid_on_many_ranks(ranks):
         assert_same_run(f"many/{name}", f"one/{name}", 1e-12)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_sixteen_ranks():
     cases = {
         "2D": ("eco-epidemic/example-2", {"domain.cells": [53, 47], "time.end": 1}),

@@ -356,7 +356,7 @@ def test_a_few_kills(monkeypatch):
     assert len(totals("out")) == 21
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_hundred_kills(monkeypatch):
     mid_write = survive_kills(100, 2, monkeypatch)
     print(f"{mid_write} of 100 kills left a half-written file")

@@ -6,7 +6,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import brusselator, command, finish, launch, model, on_defaults, write_case
+from helpers import (
+    brusselator,
+    command,
+    exhaustive,
+    finish,
+    launch,
+    long,
+    model,
+    on_defaults,
+    write_case,
+)
 
 import parsim
 from parsim.cli.main import main
@@ -36,10 +46,13 @@ def counted_cases(n):
     }
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("ranks", "split"),
-    [(4, "2x2"), (4, "4x1"), (16, "4x4"), (16, ""), (64, ""), (64, "16x4")],
+    [
+        long(4, "2x2"),
+        long(4, "4x1"),
+        *(exhaustive(*each) for each in ((16, "4x4"), (16, ""), (64, ""), (64, "16x4"))),
+    ],
 )
 def test_the_model_counts_what_ranks_send(ranks, split):
     Path("cases.json").write_text(json.dumps(cases := counted_cases(192)))
