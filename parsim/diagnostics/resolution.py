@@ -38,6 +38,9 @@ UNEVEN = 1e-2  # A field whose range is under this share of its peak has no fron
 # A front's speed may err by the first share, which moves a diffusivity that is fitted to it by
 # twice as much. The spacing that is advised meets the second.
 _SPEED_ERROR, _ADVISED_SPEED_ERROR = 0.02, 0.005
+_WIDTHS_TO_CURVE = (
+    30  # In a channel that is narrower than this many of its widths, a front is flat.
+)
 # The search for that spacing shrinks it by this factor at a time.
 _SPACING_FACTOR = 0.9
 # With this many cells to a front's width, every Laplacian meets the advised error.
@@ -138,6 +141,17 @@ def _speed_error(
     return speed(rates, on_grid) / speed(true_rates, np.square(true_rates)) - 1
 
 
+def _mean_over_directions(case: Case, width: float) -> float:
+    """Returns a round front's mean error in speed, as a share of its error along an axis.
+
+    In the direction n the error goes as Σ n_a⁴, whose mean in d dimensions is 3/(d + 2). An axis
+    counts only if it is long enough for a front to curve across it.
+    """
+    axes = zip(case.domain.lengths, case.domain.cells, strict=True)
+    wide = sum(length > _WIDTHS_TO_CURVE * width and cells > 1 for length, cells in axes)
+    return 3 / (max(wide, 1) + 2)
+
+
 def _invading_groups(matrices: Array, rare: np.ndarray) -> list[list[int]]:
     """Returns the groups of species that would invade together, such as a disease's stages.
 
@@ -179,12 +193,11 @@ def invasion_warnings(
         k = np.argsort(widths)[np.isfinite(widths).sum() // 2]
         width = widths[k]
         error = functools.partial(_speed_error, case, blocks[k], spreads[k], width)
-        if (
-            spacing <= width / _AMPLE_CELLS_PER_WIDTH
-            or abs(excess := error(spacing)) <= _SPEED_ERROR
-        ):
+        if spacing <= width / _AMPLE_CELLS_PER_WIDTH:
             continue
-        if not has_edge(loop, levels[loop]):
+        excess = error(spacing)
+        matters = abs(excess) * _mean_over_directions(case, width) > _SPEED_ERROR
+        if not (matters and has_edge(loop, levels[loop])):
             continue
         advised = min(spacing, width)
         while (

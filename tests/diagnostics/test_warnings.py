@@ -131,6 +131,8 @@ def test_the_error_of_a_fronts_speed_is_that_of_the_laplacian_in_use(said):
     finer = {"domain.cells": 75, "species.u.initial": "exp(-x)"}
     assert all("about 2% too fast" in text for text in said(case, finer))
     assert said(case, finer | {"method.laplacian_order": 4}) == ("", "")
+    channel = finer | {"domain.y": [0, 4], "domain.cells": [75, 5]}
+    assert all("about 2% too fast" in text for text in said(case, channel))
 
 
 @pytest.mark.parametrize("name", ["Fisher", "bistable"])
@@ -184,7 +186,6 @@ def test_a_trough_below_all_numbers_is_named(said):
 def test_check_warns_of_no_bundled_case_falsely(name, capsys):
     # The paper's own grid has under five cells to a wave.
     coarse = {f"cross-diffusion/transposed{each}" for each in ("", "-1.3", "-1.5")}
-    # Their grids speed the invasion up by 2.3% and 3.1%.
-    coarse |= {"examples/island-epidemic", "garvie/holling-invasion"}
+    coarse.add("garvie/holling-invasion")  # The paper's grid speeds this invasion up by 3%.
     assert main(["check", name]) == 0
     assert ("warning" in capsys.readouterr().out) == (name in coarse)
