@@ -16,6 +16,9 @@ def draw(run, name, path):
         if name in IN_TIME:
             axes.plot(run.totals_times, run.totals["u"])
             axes.set(xlabel="t", ylabel="total u")
+        elif name == "branching":
+            axes.plot(run.totals_times, run.totals["extinct"], ".-")
+            axes.set(xlabel="t", ylabel="share of lines extinct")
         elif run.case.domain.ndim == 1:
             fields.draw_in_time(view, "u", axes)
         else:

@@ -1,5 +1,6 @@
 """Assembles a `Case` from the raw tables of a case file. `parsim.load` is defined here."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -67,6 +68,7 @@ def _build(raw: Source) -> Case:
     boundary = wall_keys.boundary_words(raw, names.scope.ndim)
     walls = [wall_keys.read_walls(raw, names, name, boundary) for name in raw.table["species"]]
     domain = read_domain(raw, names, boundary, walls)
+    names.set_cell_size(math.prod(domain.spacing))
     time = _time(raw, names)
     case = Case(
         title=schema.text(raw, ("title",), Path(raw.name).stem),

@@ -24,7 +24,7 @@ from parsim.expressions import algebra, piecewise, syntax
 from parsim.expressions import symbols as sym
 from parsim.expressions.algebra import Value
 from parsim.expressions.evaluate import evaluate
-from parsim.expressions.scope import Scope
+from parsim.expressions.scope import CELL_SIZE, Scope
 from parsim.expressions.syntax import ExpressionError, Node
 from parsim.inputs import dates, place
 from parsim.inputs.dates import Calendar
@@ -58,6 +58,8 @@ class Namespace:
         if frame.like(source) or source.get(frame.CRS) is not None:
             self.scope.project = self._project
         self.parameters: dict[str, float] = {}
+        self._cell_size = math.nan
+        self.scope.cell_size = self._cell_size_symbol
         self._mentions: dict[Key, set[str]] = {}
         self.scope.declared |= {
             name: sym.species(i) for i, name in enumerate(self._names("species"))
@@ -75,6 +77,17 @@ class Namespace:
         return frame.read_frame(
             self._source, self.maps.get(frame.like(self._source)), self.scope.ndim
         )
+
+    def _cell_size_symbol(self) -> Expr:
+        """Makes `cell_size` a parameter when it is first used, so that no grid compiles anew."""
+        self.parameters.setdefault(CELL_SIZE, self._cell_size)
+        return sym.parameter(list(self.parameters).index(CELL_SIZE))
+
+    def set_cell_size(self, size: float) -> None:
+        """Gives `cell_size` its value, once the domain is known. A declared name hides it."""
+        self._cell_size = size
+        if CELL_SIZE in self.parameters and CELL_SIZE not in self.scope.declared:
+            self.parameters[CELL_SIZE] = size
 
     def _project(self, *angles: Expr) -> tuple[float, float]:
         """Converts a longitude and a latitude to the domain's coordinates."""
@@ -277,7 +290,14 @@ class Namespace:
         return result
 
     def _evaluated(self, constant: Expr) -> float:
-        known = {self.scope.declared[name]: value for name, value in self.parameters.items()}
+        is_early = math.isnan(self._cell_size) and CELL_SIZE not in self.scope.declared
+        if is_early and CELL_SIZE in self.parameters and constant.has(self._cell_size_symbol()):
+            raise self._source.error(
+                ("parameters",),
+                "cell_size follows from [domain], so no parameter or key of the domain can use it. "
+                "Put the formula under [definitions].",
+            )
+        known = {sym.parameter(k): value for k, value in enumerate(self.parameters.values())}
         return float(evaluate(constant, known))
 
     def whole(self, key: Key, raw: Any, least: int) -> int:

@@ -62,8 +62,8 @@ def _deterministic(raw: Source, key: Key, expression: Expr) -> Expr:
     if expression.has(sym.Draw):
         raise raw.error(
             key,
-            "uniform and normal belong in initial values. For randomness in time use the key "
-            "'noise'; for a random landscape use a map.",
+            "random draws belong in initial values and events. For randomness in a rate use the "
+            "key 'noise'; for a random landscape use a map.",
         )
     return expression
 

@@ -27,6 +27,18 @@ def _erf(value: Any) -> Any:
     return erf(value)
 
 
+def _poisson_count(draw: Any, mean: Any) -> Any:
+    from scipy.stats import norm, poisson
+
+    return poisson.ppf(norm.cdf(draw), mean)
+
+
+def _binomial_count(draw: Any, trials: Any, chance: Any) -> Any:
+    from scipy.stats import binom, norm
+
+    return np.where(trials == 0, 0.0, binom.ppf(norm.cdf(draw), trials, chance))
+
+
 FUNCTIONS: dict[type, Callable[..., Any]] = {
     **{sym.smooth(ours): getattr(np, theirs) for ours, theirs in SMOOTH.items()},
     sympy.erf: _erf,
@@ -43,6 +55,8 @@ FUNCTIONS: dict[type, Callable[..., Any]] = {
     sym.Smaller: np.minimum,
     sym.Where: lambda condition, a, b: np.where(condition != 0, a, b),
     sym.Ratio: lambda a, b: np.where(b != 0, np.divide(a, b), 0.0),
+    sym.PoissonCount: _poisson_count,
+    sym.BinomialCount: _binomial_count,
     sym.Old: lambda a: a,
     sym.Changing: lambda a, b, w: a + (b - a) * w,
     sym.ByAxis: lambda *values: functools.reduce(np.maximum, values),

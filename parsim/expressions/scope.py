@@ -22,6 +22,7 @@ from parsim.expressions.syntax import COMPARISONS, ExpressionError, Node
 
 _MOST_ARGUMENTS = 64
 NEEDS_SPACE = "but the case has no [domain]. Add one, such as x = [0, 100] with cells = 200."
+CELL_SIZE = "cell_size"
 _DIFFUSION = "Diffusion goes under the key 'diffusion', as in diffusion = \"D\"."
 # Functions that users often try and that do not exist, each with what to write instead.
 _RESPELLINGS = {
@@ -94,6 +95,8 @@ class Scope:
             **_LOCAL_FUNCTIONS,
             "uniform": (2, 3, self._uniform),
             "normal": (2, 3, self._normal),
+            "poisson": (1, 1, self._poisson),
+            "binomial": (2, 2, self._binomial),
             "average": (2, 3, self._average),
             "toward": (2, 3, self._toward),
             "grad": (1, 1, self._grad),
@@ -110,6 +113,7 @@ class Scope:
         self.project: Callable[[Expr, Expr], tuple[float, float]] | None = None
         # Given a series and a constant delay, this returns the series at t - delay.
         self.delay_series: Callable[[Expr, Expr], Expr] | None = None
+        self.cell_size: Callable[[], Expr] | None = None
         self._stream = 0
         self._sizes: dict[Expr, tuple[int, int]] = {}
 
@@ -159,6 +163,8 @@ class Scope:
         for table in (self.declared, self._built_in):
             if name in table:
                 return table[name]
+        if name == CELL_SIZE and self.cell_size:
+            return self.cell_size()
         if name in ("x", "y", "z") and not self.has_space:
             raise ExpressionError(f"'{name}' is a coordinate, {NEEDS_SPACE}")
         if name in ("y", "z"):
@@ -167,7 +173,7 @@ class Scope:
             raise ExpressionError(
                 f"'{name}' is a function. Write {name}(...), or declare it under [parameters]."
             )
-        hint = suggestion(name, [*self.declared, *self._built_in])
+        hint = suggestion(name, [*self.declared, *self._built_in, CELL_SIZE])
         if name == "e":
             hint = "For Euler's number write exp(1)."
         raise ExpressionError(f"unknown name '{name}'. {hint or 'Declare it under [parameters].'}")
@@ -290,6 +296,14 @@ class Scope:
 
     def _normal(self, mean: Value, deviation: Value, width: Value | None = None) -> Value:
         return scalar(mean) + scalar(deviation) * self._draw(1, width)
+
+    def _poisson(self, mean: Value) -> Value:
+        return sym.PoissonCount(self._draw(1, None), scalar(mean))
+
+    def _binomial(self, trials: Value, chance: Value) -> Value:
+        """Rounds the trials up or down at random, so that their mean is kept."""
+        whole = sym.Floor(scalar(trials) + self._draw(0, None))
+        return sym.BinomialCount(self._draw(1, None), whole, scalar(chance))
 
     def _average(self, field: Value, radius: Value, weighting: int = 0) -> Value:
         return sym.Average(scalar(field), _fixed(radius, "a radius"), weighting)

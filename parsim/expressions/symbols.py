@@ -224,6 +224,14 @@ class Draw(Function):
     """A random field. Arguments: 0 for uniform or 1 for normal, stream, patch width or 0."""
 
 
+class PoissonCount(Function):
+    """A Poisson count. Arguments: a normal `Draw`, and the mean."""
+
+
+class BinomialCount(Function):
+    """A binomial count. Arguments: a normal `Draw`, the whole number of trials, and the chance."""
+
+
 class PointMass(Function):
     """A unit mass at the place that the arguments give, one for each axis."""
 

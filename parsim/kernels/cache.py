@@ -33,6 +33,7 @@ _HELPER_IMPORT = re.compile(r"(?m)^from parsim\.((?:kernels|operators)[\w.]*) im
 _HEAD = (
     "import math\nimport numpy as np\n"
     "from parsim.kernels.cache import compiled, compiled_in_place, compiled_part\n"
+    "from parsim.kernels.counts import binomial_count, poisson_count\n"
     "from parsim.kernels.scalars import *\n\n"
 )
 _PUBLIC_OPTIONS: dict[str, Any] = {

@@ -21,6 +21,8 @@ _TEMPLATES: dict[type, str] = {
     sym.Smaller: "smaller({}, {})",
     sym.Where: "where({}, {}, {})",
     sym.Ratio: "ratio({}, {})",
+    sym.PoissonCount: "poisson_count({}, {})",
+    sym.BinomialCount: "binomial_count({}, {}, {})",
     sym.Old: "{}",
     sym.Changing: "{0} + ({1} - {0}) * {2}",
 }

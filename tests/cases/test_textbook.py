@@ -132,3 +132,11 @@ def test_a_cull_comes_at_the_exact_times():
         events = [cull, {"when": f"mean(n) > {count - 0.5}", "stop": True}]
         data = run("cull", events=events, species__n__initial=0, output__every=5)
         assert data.time[-1] == pytest.approx(np.log(5) + (count - 1) * np.log(2), rel=2e-4)
+
+
+def test_a_founders_line_dies_out_as_a_branching_process_does():
+    extinct, chance = run("branching").extinct.values, 0.0
+    for share in extinct[1:]:
+        chance = (0.4 + 0.6 * chance) * np.exp(0.8 * (chance - 1))
+        assert share == pytest.approx(chance, abs=3 * np.sqrt(chance * (1 - chance) / 100**2))
+    assert len(extinct) == 26
