@@ -5,26 +5,28 @@ channels:
 dependencies:
   - python>=3.11
   - openmpi
-  - mpi4py
-  - mpi4py-fft
-  - h5py=*=mpi_openmpi_*
+  - mpi4py>=3.1.4
+  - mpi4py-fft>=2.0.4
+  - h5py>=3.7=mpi_openmpi_*
   - petsc=*=*real*
   - petsc4py
   - slepc4py
-  - ducc0
+  - affine>=3
+  - ducc0>=0.34
   - h5netcdf
-  - matplotlib-base
-  - numba
-  - numpy
+  - matplotlib-base>=3.7
+  - numba>=0.60
+  - numpy>=1.24
+  - openpyxl>=3.1
   - pillow
-  - scipy
-  - sympy
+  - scipy>=1.10
+  - sympy>=1.12
   - threadpoolctl
   - netcdf4
   - pyogrio
-  - pyproj
-  - rasterio
-  - shapely
+  - pyproj>=3.6
+  - rasterio>=1.3
+  - shapely>=2
   - tomli-w
   - xarray
   - ffmpeg

@@ -12,12 +12,12 @@ import numpy as np
 from parsim.casefile import map_keys, schema
 from parsim.errors import suggestion
 from parsim.inputs import place
-from parsim.inputs.columns import TableError
 from parsim.inputs.maps import opening
-from parsim.inputs.maps.polygons import Polygons
+from parsim.inputs.maps.features import Features
 from parsim.inputs.maps.raster import Extent, GridHint, Raster
 from parsim.inputs.maps.request import MapFile
 from parsim.inputs.place import Place
+from parsim.inputs.tables.cells import TableError
 from parsim.model.source import Source
 
 LIKE, CRS, UNITS = (("domain", key) for key in ("like", "crs", "units"))
@@ -45,14 +45,16 @@ def like(raw: Source) -> str:
     return name
 
 
-def _place(raw: Source, found: Raster | Polygons | None) -> Place:
+def _place(raw: Source, found: Raster | Features | None) -> Place:
     """Chooses the coordinate system and the units. A map in degrees gets an equal-area one."""
     units = schema.choice(raw, UNITS, ("", *place.METRES, *_UNITS_IN_WORDS))
     units, crs = _UNITS_IN_WORDS.get(units, units), map_keys.coordinate_system(raw, CRS)
     if crs and not place.system(crs).is_projected:
         raise raw.error(CRS, "this is not in lengths. Give a projection, or leave it to `like`.")
     if not crs and found and found.extent and place.in_degrees(found.crs):
-        middle = (sum(ends) / 2 for ends in found.extent[:2])
+        middle = (
+            found.middle if isinstance(found, Features) else [sum(e) / 2 for e in found.extent[:2]]
+        )
         crs, units = place.equal_area_at(found.crs, *middle), units or "km"
     if crs := crs or (found.crs if found else ""):
         return Place.of(crs, units)
@@ -61,7 +63,7 @@ def _place(raw: Source, found: Raster | Polygons | None) -> Place:
     return Place()
 
 
-def _around(found: Raster | Polygons, own: Place) -> Frame:
+def _around(found: Raster | Features, own: Place) -> Frame:
     """Returns the frame that just holds a map.
 
     A warped raster gets square cells, with about the area that its central cell has.
@@ -78,7 +80,7 @@ def _around(found: Raster | Polygons, own: Place) -> Frame:
         if is_moved
         else lambda *p: np.divide(p, own.scale)
     )
-    if isinstance(found, Polygons):
+    if isinstance(found, Features):
         return Frame(own, found.moved(move).extent)
     x, y = move(*found.coordinates(*np.meshgrid(*[np.linspace(0, 1, 201)] * 2, indexing="ij")))
     if not np.isfinite([x, y]).all():
@@ -103,8 +105,18 @@ def read_frame(raw: Source, spec: MapFile | None, ndim: int) -> Frame:
     with ExitStack() as open_files:
         with opening.reporting(raw.error, spec):
             found = opening.open_map(spec, 0, GridHint(ndim), [spec.name], open_files)
+            if isinstance(found, Raster) and (not found.extent or raw.get(CRS) is not None):
+                found = found.on_earth()
             if not found.extent:
                 raise TableError("it has no coordinates for domain.like. Set domain.x and y.")
         own = _place(raw, found)
         with opening.reporting(raw.error, spec):
-            return _around(found, own)
+            frame = _around(found, own)
+            needed = (
+                ends
+                for axis, ends in zip("xy", frame.bounds, strict=False)
+                if raw.get(("domain", axis)) is None
+            )
+            if not all(0 < high - low < math.inf for low, high in needed):
+                raise TableError("it gives no extent in this projection. Set domain.x and y.")
+            return frame

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import datetime
 from types import MappingProxyType
 from typing import Any, Protocol
 
@@ -11,9 +12,9 @@ from parsim.casefile import schema
 from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.expressions.scope import Scope
 from parsim.inputs import dates, place
-from parsim.inputs.columns import TableError
 from parsim.inputs.maps import conventions, opening
 from parsim.inputs.maps.raster import GridHint, Raster, Slices
+from parsim.inputs.tables.cells import TableError
 from parsim.model.case import Map
 from parsim.model.source import Key, Source
 
@@ -26,6 +27,8 @@ class KeyReader(Protocol):
 
     def constant(self, key: Key, raw: Any = None) -> float: ...
 
+    def date_or_constant(self, key: Key) -> datetime | float: ...
+
     def positive(self, key: Key, raw: Any = None) -> float: ...
 
     def time(self, key: Key, raw: Any = None) -> float: ...
@@ -36,7 +39,7 @@ def coordinate_system(raw: Source, key: Key) -> str:
     given = raw.get(key, "")
     text = f"EPSG:{given}" if type(given) is int else schema.text(raw, key)
     try:
-        return str(place.system(text).to_wkt()) if text else ""
+        return place.as_wkt(text) if text else ""
     except ValueError:
         raise raw.error(key, 'this is no known system. Give a code such as "EPSG:3035".') from None
 
@@ -65,7 +68,9 @@ def read_map(raw: Source, names: KeyReader, name: str) -> Map:
         paths=schema.existing_files(raw, at),
         variable=schema.text(raw, (*at, "variable")),
         band=None if band is None else int(band),
-        select=MappingProxyType({key: names.constant((*at, "select", key)) for key in select}),
+        select=MappingProxyType(
+            {key: names.date_or_constant((*at, "select", key)) for key in select}
+        ),
         attribute=schema.text(raw, (*at, "attribute")),
         header=optional("header", (True, False)),
         crs=coordinate_system(raw, (*at, "crs")),
@@ -74,6 +79,8 @@ def read_map(raw: Source, names: KeyReader, name: str) -> Map:
         resample=schema.choice(raw, (*at, "resample"), ("auto", "linear", "nearest", "average")),
         orientation=schema.choice(raw, (*at, "orientation"), ("auto", "north-up", "xy")),
         extent=str(optional("extent", ("domain", "file")) or ""),
+        sheet=schema.text(raw, (*at, "sheet")),
+        rows=schema.text(raw, (*at, "rows")),
         times=tuple(names.time((*at, "times"), each) for each in _listed(raw, (*at, "times"))),
     )
     return _with_clock(raw, names, replace(spec, times=_times(raw, names, spec)))

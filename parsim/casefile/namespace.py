@@ -157,7 +157,7 @@ class Namespace:
                 self.parameters[name] = self.constant(keys[name])
                 continue
             if keys[name][0] == "series":
-                self.series.append(read_series(self._source, name, self.positive, self.calendar))
+                self.series.append(read_series(self._source, self, name))
                 function = piecewise.function(self.series[-1].table, len(self.series) - 1)
                 self.scope.declared[name] = function(sym.TIME)
                 continue
@@ -288,6 +288,9 @@ class Namespace:
         if not math.isfinite(result):
             raise self._source.error(key, f"this comes to {result}. Give a finite number.")
         return result
+
+    def date_or_constant(self, key: Key) -> datetime | float:
+        return self._date(key, self._source.get(key)) or self.constant(key)
 
     def _evaluated(self, constant: Expr) -> float:
         is_early = math.isnan(self._cell_size) and CELL_SIZE not in self.scope.declared

@@ -13,6 +13,7 @@ from sympy import Expr
 from parsim import limits
 from parsim.expressions import piecewise
 from parsim.expressions import symbols as sym
+from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.model import jacobian, linear, tails
 from parsim.model.case import Case
 from parsim.model.roles import Role
@@ -48,13 +49,23 @@ def _check_tables_last(case: Case) -> None:
     for each in case.series:
         if each.table in _tables_in_use(case):
             each.check_covers(case.source, case.time.end)
+            _check_period(case, f"series.{each.name}.period", each.table)
     for spec in case.maps:
-        if (
-            spec.clock
-            and spec.clock in _tables_in_use(case)
-            and (why := spec.clock.shortfall(case.time.end))
-        ):
-            raise case.error(f"maps.{spec.name}", f"it {why}. Add slices, or give it a period.")
+        if spec.clock and spec.clock in _tables_in_use(case):
+            if why := spec.clock.shortfall(case.time.end):
+                raise case.error(f"maps.{spec.name}", f"it {why}. Add slices, or give it a period.")
+            _check_period(case, f"maps.{spec.name}.period", spec.clock)
+
+
+def _check_period(case: Case, key: str, table: PiecewiseLinear) -> None:
+    """Steps land on every row of a table, in each of its periods."""
+    period, rows = table.knots[-1] - table.knots[0], len(table.knots) - 1
+    if table.periodic and case.time.end * rows > limits.STEPS * period:
+        raise case.error(
+            key,
+            f"the run would take over {limits.STEPS:.0e} steps, one for each row in each period. "
+            "Give the period in the units of t, or use the mean as a parameter.",
+        )
 
 
 def _check_solver(case: Case) -> None:
@@ -93,6 +104,12 @@ def _check_events_and_delays(case: Case) -> None:
         for delay in (case.value(each.delay) for each in term.atoms(sym.Nonlocal)):
             if not 0 <= delay < math.inf:
                 raise case.source.error(key, f"the delay is {delay:g}. Make it 0 or more.")
+            if 0 < delay * limits.STEPS < case.time.end and case.has_rates:
+                raise case.source.error(
+                    key,
+                    f"no step may be longer than the delay {delay:g}, so the run would take over "
+                    f"{limits.STEPS:.0e} steps. Make it longer, or make it 0.",
+                )
             if dt and 0 < delay < dt * (1 - _WHOLE_STEPS) and case.has_rates:
                 raise case.error(
                     "time.dt", f"this is longer than the delay {delay:g}. Use a smaller step."

@@ -25,10 +25,12 @@ LAYOUT: dict[str, Any] = {
     "maps": {
         ANY_NAME: _keys(
             "file variable band select attribute header crs nodata fill resample orientation "
-            "extent times between period"
+            "extent times between period sheet rows"
         )
     },
-    "series": {ANY_NAME: _keys("file time column between period")},
+    "series": {
+        ANY_NAME: _keys("file sheet rows time date_format column nodata gaps between period")
+    },
     "events": {ANY_NAME: _keys("every at when set from until once stop")},
     "species": {
         ANY_NAME: _keys(

@@ -8,6 +8,7 @@ import shutil
 from collections.abc import Callable
 
 import parsim
+from parsim import versions
 from parsim.cli import options
 
 
@@ -108,6 +109,7 @@ _PARTS: list[tuple[str, Callable[[], str], bool, str]] = [
     ("pyproj", _version("pyproj"), False, f"No map with a coordinate system. {_AGAIN}"),
     ("pyogrio", _version("pyogrio"), False, f"No GeoPackage or shapefile. {_AGAIN}"),
     ("shapely", _version("shapely"), False, f"No polygons. {_AGAIN}"),
+    ("openpyxl", _version("openpyxl"), False, f"No .xlsx workbook. {_AGAIN}"),
     ("ffmpeg", _program("ffmpeg"), False, "Movies are GIF only, not MP4."),
     (
         "sbatch",
@@ -131,4 +133,6 @@ def _doctor(given: argparse.Namespace) -> int:
         except Exception as error:  # A broken installation can raise anything.
             print(f"missing  {name:<14} ({str(error).strip().partition(chr(10))[0]}) {cost}")
             can_run &= not needed
+    for problem in versions.outdated():
+        print(f"too old  {problem}")
     return 0 if can_run else 1

@@ -15,12 +15,18 @@ from parsim.array_types import Array, Region
 from parsim.errors import InputError
 from parsim.expressions import symbols as sym
 from parsim.inputs import place
-from parsim.inputs.columns import TableError, stray_mark
 from parsim.inputs.maps import resampling
+from parsim.inputs.maps.features import (
+    DensityField,
+    Features,
+    PolygonField,
+    Projection,
+    near_domain,
+)
 from parsim.inputs.maps.opening import open_map, reporting
-from parsim.inputs.maps.polygons import Polygons
 from parsim.inputs.maps.raster import GridHint, Raster
 from parsim.inputs.maps.resampling import Placement, Resampler
+from parsim.inputs.tables.cells import TableError, stray_mark
 from parsim.model.case import Case
 
 # Resampling holds about so many copies of the window of a raster that it reads.
@@ -44,10 +50,16 @@ class MapReader:
         starting = [s.name for s in case.species if s.initial == sym.map_field(index)]
         grid = GridHint(domain.ndim, domain.shape, domain.lengths)
         with reporting(case.source.error, spec, number):
-            self._map = found = open_map(spec, number, grid, [spec.name, *starting], open_files)
+            found = open_map(spec, number, grid, [spec.name, *starting], open_files)
+            is_on_earth = domain.place and domain.place.crs and spec.extent != "domain"
+            self._map = found = (
+                found.on_earth() if is_on_earth and isinstance(found, Raster) else found
+            )
             self._placement = self._placed(found)
-            if isinstance(found, Polygons):
-                self._polygons = self._in_domain(found)
+            if isinstance(found, Features):
+                self._features, self._projection = self._in_domain(found)
+                field = PolygonField if found.dimension == 2 else DensityField
+                self._field = field(self._features, domain, self._projection)
             else:
                 self._resampler = Resampler(found, domain, self._placement, spec.resample)
 
@@ -55,13 +67,13 @@ class MapReader:
         path = self._spec.path_of(self._number)
         return self._case.error(f"maps.{self._spec.name}", f"{path}: {problem}")
 
-    def _placed(self, found: Raster | Polygons) -> Placement:
+    def _placed(self, found: Raster | Features) -> Placement:
         """Decides whether the map is stretched over the domain, placed by its extent, or warped."""
         own, asked = self._case.domain.place, self._spec.extent
         is_snapshot = isinstance(found, Raster) and found.nodes is not None
         if asked == "file" and found.extent is None:
             raise TableError('it has no coordinates. Remove extent = "file".')
-        by_default = isinstance(found, Polygons) or (own and (found.crs or not is_snapshot))
+        by_default = isinstance(found, Features) or (own and (found.crs or not is_snapshot))
         if found.extent is None or asked == "domain" or not (asked or by_default):
             if isinstance(found, Raster) and found.turned:
                 raise TableError("the raster is rotated. Set domain.like or domain.crs to warp it.")
@@ -74,20 +86,22 @@ class MapReader:
             return Placement(found.extent)
         return Placement(found.extent, warp=place.transformer(own.model_crs, found.crs))
 
-    def _in_domain(self, found: Polygons) -> Polygons:
-        """Returns the polygons in the domain's coordinates."""
+    def _in_domain(self, found: Features) -> tuple[Features, Projection | None]:
+        """Returns the features in the domain's coordinates, or with the projection to them."""
         domain, (extent, scale, warp) = self._case.domain, self._placement
         if warp and domain.place:
-            return found.moved(place.transformer(found.crs, domain.place.model_crs))
+            return found, Projection(place.transformer(found.crs, domain.place.model_crs), warp)
         if extent:
-            return found if scale == 1 else found.moved(lambda x, y: (x / scale, y / scale))
+            return (found if scale == 1 else found.moved(lambda x, y: (x / scale, y / scale))), None
         ends = list(zip(found.extent, domain.bounds, strict=False))
-        return found.moved(lambda *at: [np.interp(x, *e) for x, e in zip(at, ends, strict=True)])
+        return found.moved(
+            lambda *at: [np.interp(x, *e) for x, e in zip(at, ends, strict=True)]
+        ), None
 
     @property
     def reading_bytes(self) -> float:
         """The memory that a rank needs to sample this map."""
-        if isinstance(self._map, Polygons):
+        if isinstance(self._map, Features):
             return (
                 _POLYGON_BYTES
                 + _BYTES_PER_FILE_BYTE * self._spec.path_of(self._number).stat().st_size
@@ -111,16 +125,19 @@ class MapReader:
         like = f'Set domain.like = "{name}"'
         if place.in_degrees(found.crs) and not (domain.place and domain.place.crs):
             return f"is in degrees, which are taken as distances. {like} to project it."
-        if isinstance(found, Polygons):
-            ends = zip(self._polygons.extent, domain.bounds, strict=False)
-            misses = any(a > high or b < low for (a, b), (low, high) in ends)
-            if not misses:
+        if isinstance(found, Features):
+            if near_domain(self._features, domain, self._projection):
                 return ""
             return f"covers {self._spans()}, and misses the domain. Check its `crs`."
-        if domain.place and not found.extent and found.shape != domain.shape[: len(found.shape)]:
-            if self._spec.extent:
-                return ""
-            return "has no coordinates, and is stretched over the domain."
+        if domain.place and not found.extent and not self._spec.extent:
+            is_alike = found.shape == domain.shape[: len(found.shape)]
+            if domain.place.crs or not is_alike:
+                return (
+                    "has no coordinates, and is stretched over the domain. If that is meant, set "
+                    'extent = "domain".'
+                )
+        if found.read_mesh and not found.crs and not self._spec.extent and not found.extent:
+            return f"has longitudes and latitudes, but is stretched. {like} to place it."
         if not self.stretched or np.allclose(self.stretched, domain.bounds[: len(self.stretched)]):
             return ""
         return (
@@ -133,7 +150,7 @@ class MapReader:
 
         Only a corner of a large map is read, since that is where data are most often missing.
         """
-        if isinstance(found := self._map, Polygons):
+        if isinstance(found := self._map, Features):
             return ""
         edge = round(_CORNER_VALUES ** (1 / len(found.shape)))
         with reporting(self._case.source.error, self._spec, self._number):
@@ -159,9 +176,9 @@ class MapReader:
         """Returns values that broadcast over `region`, with NaN where there are no data."""
         spec = self._spec
         with reporting(self._case.source.error, spec, self._number):
-            if isinstance(self._map, Polygons):
+            if isinstance(self._map, Features):
                 averaged, outside = spec.resample == "average", spec.fill or 0.0
-                values = self._polygons.sample(self._case.domain, region, averaged, outside)
+                values = self._field.sample(region, averaged, outside)
             else:
                 values = self._resampler.sample(region)
                 values = values if self._map.habitat is None else np.nan_to_num(values)

@@ -12,7 +12,7 @@ _FOLLOWING = (".aux.xml", ".msk", ".hdr")
 
 
 def companions(path: Path, renamed: str = "") -> dict[str, Path]:
-    """By the name that each takes beside a copy of the file."""
+    """Returns the files that go with this one, by the names that they take beside a copy of it."""
     copy, found = Path(renamed or path.name), {}
     for stem, new, endings in ((path.stem, copy.stem, _IN_PLACE), (path.name, copy, _FOLLOWING)):
         for ending in endings:
@@ -27,7 +27,7 @@ def companion(path: Path, *endings: str) -> Path | None:
 
 
 def open_hdf5(path: Path) -> Any:
-    """To read. It takes no lock, which a cluster's file system may lack."""
+    """Opens an HDF5 file to read. It takes no lock, which a cluster's file system may lack."""
     import h5py
 
     try:
@@ -39,7 +39,7 @@ def open_hdf5(path: Path) -> Any:
 
 
 def content_name(path: Path) -> str:
-    """The name of a file's copy in a run, which follows its content."""
+    """Returns the name of a file's copy in a run, which follows its content."""
     digest = hashlib.sha256()
     for each in filter(None, (path, *(companion(path, ending) for ending in _WITH_VALUES))):
         with each.open("rb") as file:

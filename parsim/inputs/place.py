@@ -13,8 +13,8 @@ _UNIT_NAMES = {"m": "metre", "km": "kilometre", "cm": "centimetre", "ft": "foot"
 
 
 @functools.lru_cache(64)
-def system(text: str) -> Any:
-    """The horizontal part, without any shift of datum. Raises ValueError if it is not known."""
+def _horizontal(text: str) -> Any:
+    """Returns the horizontal part of a system, with any shift of datum that it carries."""
     import pyproj
 
     try:
@@ -22,7 +22,21 @@ def system(text: str) -> Any:
     except pyproj.exceptions.CRSError as error:
         raise ValueError(str(error)) from None
     crs = crs.sub_crs_list[0] if crs.is_compound else crs
-    return (crs.source_crs if crs.is_bound else crs).to_2d()
+    if crs.is_bound and crs.source_crs.is_compound:
+        crs = crs.source_crs.sub_crs_list[0]
+    return crs if crs.is_bound else crs.to_2d()
+
+
+@functools.lru_cache(64)
+def system(text: str) -> Any:
+    """Returns a system without its shift of datum. Raises ValueError if it is not known."""
+    crs = _horizontal(text)
+    return crs.source_crs.to_2d() if crs.is_bound else crs
+
+
+def as_wkt(text: str) -> str:
+    """Returns a system as WKT, with its shift of datum."""
+    return str(_horizontal(text).to_wkt())
 
 
 def in_degrees(crs: str) -> bool:
@@ -30,19 +44,24 @@ def in_degrees(crs: str) -> bool:
 
 
 def alike(a: str, b: str) -> bool:
-    return a == b or bool(system(a).equals(system(b), ignore_axis_order=True))
+    """Whether a place has the same coordinates in both. A shift stated once holds for both."""
+    if a == b:
+        return True
+    shifts = [crs.coordinate_operation.towgs84 for crs in map(_horizontal, (a, b)) if crs.is_bound]
+    return shifts[:-1] == shifts[1:] and bool(system(a).equals(system(b), ignore_axis_order=True))
 
 
 @functools.lru_cache(64)
 def transformer(source: str, target: str) -> Any:
-    """A function of x and y, east first."""
+    """Returns the function that takes x and y from one system to the other. East comes first."""
     import pyproj
 
-    return pyproj.Transformer.from_crs(system(source), system(target), always_xy=True).transform
+    ends = _horizontal(source), _horizontal(target)
+    return pyproj.Transformer.from_crs(*ends, always_xy=True).transform
 
 
 def equal_area_at(crs: str, x: float, y: float) -> str:
-    """Lambert's azimuthal projection about a point."""
+    """Returns Lambert's azimuthal equal-area projection about a point in the system `crs`."""
     longitude, latitude = (round(angle, 2) for angle in transformer(crs, DEGREES)(x, y))
     centre = f"+lat_0={latitude} +lon_0={(longitude + 180) % 360 - 180:.2f}"
     return str(system(f"+proj=laea {centre} +datum=WGS84 +units=m +type=crs").to_wkt())
@@ -58,7 +77,7 @@ class Place:
 
     @classmethod
     def of(cls, crs: str, units: str) -> "Place":
-        """Without `units`, in those of the system."""
+        """Returns the place in a system, measured in `units`, or else in the system's own."""
         own = system(crs).axis_info[0]
         if units:
             return cls(crs, units, METRES[units] / own.unit_conversion_factor)
@@ -76,10 +95,12 @@ class Place:
         for axis in record["coordinate_system"]["axis"]:
             size = METRES[self.units]
             axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": size}
-        return str(type(system(self.crs)).from_json_dict(record).to_wkt())
+        if (whole := _horizontal(self.crs)).is_bound:
+            record = whole.to_json_dict() | {"source_crs": record}
+        return str(type(whole).from_json_dict(record).to_wkt())
 
     def distortion(self, bounds: tuple[tuple[float, float], ...]) -> float:
-        """The largest relative error of a length, on a lattice over the domain."""
+        """Returns the largest relative error of a length, on a lattice over the domain."""
         crs, spans = system(self.model_crs), [np.linspace(*ends, 5) for ends in bounds[:2]]
         x, y = np.meshgrid(*spans)
         step, to_degrees = 1e-3 * np.ptp(spans[0]), transformer(self.model_crs, DEGREES)
@@ -92,8 +113,8 @@ class Place:
 
 
 def cf_attributes(crs: str) -> dict[str, Any]:
-    """Of a grid mapping variable."""
+    """Returns the attributes of the CF grid mapping variable for a system."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about what CF cannot say, which the WKT still holds
-        found = system(crs).to_cf()
+        found = _horizontal(crs).to_cf()
     return {**found, "spatial_ref": found["crs_wkt"]}

@@ -17,7 +17,7 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text with Unix line ends, whatever its encoding."""
+    """Returns the file's text with Unix line ends, whatever its encoding."""
     try:
         with path.open("rb") as file:
             if (
@@ -37,7 +37,7 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 
 def beginning(head: bytes) -> str | None:
-    """The first bytes of a file as text; None if it is not text."""
+    """Returns the first bytes of a file as text, or None if they are not text."""
     text = head.decode(_candidate_encodings(head)[0], "ignore")
     return None if "\0" in text else text
 

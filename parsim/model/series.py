@@ -28,7 +28,11 @@ class SeriesFile(NamedTuple):
         if problem := self.table.shortfall(end):
             line = self.lines[problem.startswith("ends")]
             are_years = 1000 < self.table.knots[0] < 3000
-            years = " Years must be written as dates, with time.origin." if are_years else ""
+            years = (
+                " For calendar years, set time.origin and call the column year."
+                if are_years
+                else ""
+            )
             series = f"the series, delayed by {self.delay:g}," if self.delay else "the series"
             raise raw.error(
                 ("series", self.name),

@@ -24,11 +24,15 @@ class Source:
     added_by_settings: set[Key] = field(default_factory=set)
 
     def get(self, key: Key, default: Any = None) -> Any:
+        """Returns the value under a key. The items of a list count from "1"."""
         value: Any = self.table
         for part in key:
-            if not isinstance(value := numbered(value), dict) or part not in value:
+            if isinstance(value, list) and part.isdecimal() and 0 < int(part) <= len(value):
+                value = value[int(part) - 1]
+            elif isinstance(value, dict) and part in value:
+                value = value[part]
+            else:
                 return default
-            value = value[part]
         return value
 
     def error(self, key: Key, problem: str) -> InputError:

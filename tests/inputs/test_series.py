@@ -75,3 +75,14 @@ def test_a_run_keeps_its_own_copy():
     Path("rain.csv").unlink()
     parsim.resume("out", {"time.end": 5}, quiet=True)
     np.testing.assert_allclose(parsim.open("out").u[-1], 5)
+
+
+def test_a_delay_or_a_period_that_needs_too_many_steps_is_refused_at_once():
+    assert "series.rain.period" in refusal(case_with("0,1\n1e-14,2\n", period=1e-13), action=solve)
+    assert "steps" in refusal(case_with("0,1\n2,2\n"), {"species.u.reaction": "past(u, 1e-15)"})
+
+
+def test_the_last_day_of_9999_stands_for_never():
+    event = {"every": 0.5, "until": "9999-12-31", "set": {"u": "u/2"}}
+    case = on_defaults({"u": {"initial": 1}}, events=[event])
+    assert solve(case, {"time.origin": "2020-01-01", "time.unit": "years"}).max() == 0.25

@@ -1,6 +1,7 @@
 """What the CF conventions say of a variable: its values, its axes, its place and its dates."""
 
 import calendar
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
@@ -10,39 +11,62 @@ import numpy as np
 
 from parsim.array_types import Array
 from parsim.inputs import place
-from parsim.inputs.columns import TableError
 from parsim.inputs.maps.raster import Slices, plain
+from parsim.inputs.tables.cells import TableError
 
 Attributes = Mapping[str, Any]
 TIME_AXIS = 3
+_EAST, _NORTH = (
+    " ".join(
+        f"{unit}{way}"
+        for unit in ("degree", "degrees")
+        for way in (f"_{side}", f"_{side[0]}", side[0])
+    )
+    for side in ("east", "north")
+)
 # By x, y, z and time: names of a dimension, then its standard names and units.
 _AXES = (
-    "x lon longitude easting rlon long projection_x_coordinate grid_longitude degrees_east",
-    "y lat latitude northing rlat projection_y_coordinate grid_latitude degrees_north",
+    f"x lon longitude easting rlon long projection_x_coordinate grid_longitude {_EAST}",
+    f"y lat latitude northing rlat projection_y_coordinate grid_latitude {_NORTH}",
     "z depth height level",
     "t time month day year date",
 )
 AXIS_NAMES = " ".join(_AXES).split()
+# Lengths in metres, by the beginnings of their names.
+_LENGTHS = {"km": 1e3, "kilomet": 1e3, "mi": 1609.344, "m": 1.0, "f": 0.3048, "cm": 0.01}
 _DEFAULT_FILLS = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
 
 
 def axis_of(name: str, attributes: Attributes) -> int | None:
+    """Returns 0, 1 or 2 for a dimension that is x, y or z, `TIME_AXIS` for time, or else None."""
     if " since " in str(attributes.get("units")):
         return TIME_AXIS
     for clue in (name, *(attributes.get(key, "") for key in ("axis", "standard_name", "units"))):
         for axis, names in enumerate(_AXES):
-            if str(clue).lower() in names.split():
+            if _spelling(clue) in names.split():
                 return axis
     return None
 
 
-def is_longitude(name: str, attributes: Attributes) -> bool:
+def _spelling(clue: object) -> str:
+    return "_".join(str(clue).lower().split())
+
+
+def _is_called(name: str, attributes: Attributes, words: str) -> bool:
     clues = (name, attributes.get("standard_name"), attributes.get("units"))
-    return any(str(clue).lower() in ("lon", "long", "longitude", "degrees_east") for clue in clues)
+    return any(_spelling(clue) in words.split() for clue in clues)
+
+
+def is_longitude(name: str, attributes: Attributes) -> bool:
+    return _is_called(name, attributes, f"lon long longitude nav_lon xlong {_EAST}")
+
+
+def is_latitude(name: str, attributes: Attributes) -> bool:
+    return _is_called(name, attributes, f"lat latitude nav_lat xlat {_NORTH}")
 
 
 def default_fill(dtype: np.dtype, attributes: Attributes, is_netcdf: bool) -> tuple[float, ...]:
-    """What netCDF leaves where nothing was written."""
+    """Returns what netCDF leaves where nothing was written."""
     if dtype.kind == "f":
         return (_DEFAULT_FILLS["f"],)
     known = _DEFAULT_FILLS.get(dtype.str[1:])
@@ -50,7 +74,7 @@ def default_fill(dtype: np.dtype, attributes: Attributes, is_netcdf: bool) -> tu
 
 
 def decoder(attributes: Attributes) -> Callable[[np.ndarray], Array]:
-    """From stored numbers to values. xarray does all but the valid range."""
+    """Returns the function from stored numbers to values. xarray does all but the valid range."""
     coding = {
         k: attributes[k] for k in ("_FillValue", "missing_value", "_Unsigned") if k in attributes
     }
@@ -90,7 +114,7 @@ def decoder(attributes: Attributes) -> Callable[[np.ndarray], Array]:
 
 
 def coordinate_system(mapping: Attributes) -> str:
-    """From the attributes of a grid mapping."""
+    """Returns the system that a grid mapping's attributes describe, or "" if they describe none."""
     import pyproj
 
     try:
@@ -100,14 +124,21 @@ def coordinate_system(mapping: Attributes) -> str:
 
 
 def scale_to(crs: str, attributes: Attributes) -> float:
-    """From a coordinate's own units to those of its system."""
-    units = str(attributes.get("units", "")).lower()
-    if not crs or place.in_degrees(crs) or not units.startswith(("km", "kilomet")):
+    """Returns the factor from a coordinate's units, such as "km" or "100 m", to its system's."""
+    found = re.fullmatch(
+        r"([\d.]+(?:e\+?\d+)?)?[ *]*([a-z]+)", str(attributes.get("units", "")).lower()
+    )
+    if not crs or place.in_degrees(crs) or not found:
         return 1.0
-    return float(1000 / place.system(crs).axis_info[0].unit_conversion_factor)
+    own = place.system(crs).axis_info[0].unit_conversion_factor
+    metres = next((size for name, size in _LENGTHS.items() if found[2].startswith(name)), own)
+    factor = float(found[1] or 1) * metres / own
+    # "Feet" on a grid in survey feet means those.
+    return 1.0 if abs(factor - 1) < 1e-5 else float(factor)
 
 
 def dates_of(slices: Slices) -> list[datetime]:
+    """Returns the dates of a time axis. The months of a 360-day year are stretched to real ones."""
     import cftime
 
     try:

@@ -1,8 +1,9 @@
-"""HDF5, netCDF and parsim snapshots."""
+"""Reads a map from an HDF5 file, a netCDF file or a snapshot of parsim's own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,12 +12,13 @@ import numpy as np
 from parsim.array_types import Array
 from parsim.errors import suggestion
 from parsim.inputs import place
-from parsim.inputs.columns import TableError
 from parsim.inputs.files import open_hdf5
 from parsim.inputs.maps import conventions
 from parsim.inputs.maps.conventions import TIME_AXIS
+from parsim.inputs.maps.mesh import Mesh
 from parsim.inputs.maps.raster import Raster, Slices
 from parsim.inputs.maps.request import MapFile
+from parsim.inputs.tables.cells import TableError
 
 
 class Variable(NamedTuple):
@@ -29,6 +31,7 @@ class Dimension(NamedTuple):
     name: str
     points: Array | None
     attributes: Mapping[str, Any]
+    bounds: tuple[float, float] | None = None  # the outer edges, if the file states them
 
 
 def _plain(value: Any) -> Any:
@@ -86,6 +89,7 @@ def read_classic(
 
 
 def _choose(variables: Mapping[str, Variable], wanted: str, guesses: list[str]) -> Variable:
+    """Returns the variable that is `wanted`, or one of the `guesses`, or the only field."""
     fields = {name: v for name, v in variables.items() if v.dimensions not in ((), (name,))}
     if wanted:
         if wanted.strip("/") not in fields:
@@ -96,6 +100,10 @@ def _choose(variables: Mapping[str, Variable], wanted: str, guesses: list[str]) 
         v.attributes.get(k, "") for v in variables.values() for k in ("bounds", "coordinates")
     )
     auxiliary = " ".join(map(str, mentions)).split()
+    tests = conventions.is_longitude, conventions.is_latitude
+    auxiliary += [
+        n for n, v in fields.items() if len(fields) > 2 and any(t(n, v.attributes) for t in tests)
+    ]
     sizes = {name: len(v.dimensions) for name, v in fields.items() if name not in auxiliary}
     widest = [name for name, size in sizes.items() if size == max(sizes.values())]
     for name in guesses + (widest if len(widest) == 1 else []):
@@ -118,28 +126,54 @@ def _dimension(variables: Mapping[str, Variable], name: str) -> Dimension:
         return Dimension(name.rpartition("/")[2], None, {})
     keys = ("scale_factor", "add_offset")
     points = conventions.decoder({k: v for k, v in scale.attributes.items() if k in keys})
-    return Dimension(name.rpartition("/")[2], points(np.asarray(scale.data[:])), scale.attributes)
+    edges = variables.get(str(scale.attributes.get("bounds")))
+    bounds = (float(np.min(edges.data[:])), float(np.max(edges.data[:]))) if edges else None
+    values = points(np.asarray(scale.data[:]))
+    return Dimension(name.rpartition("/")[2], values, scale.attributes, bounds)
+
+
+def _index_of(dimension: Dimension, size: int, wanted: float | datetime) -> int:
+    """Returns the index of a coordinate. If the dimension has no coordinates, that is the index."""
+    name, own = dimension.name, dimension.attributes
+    points = np.arange(float(size)) if dimension.points is None else dimension.points
+    if isinstance(wanted, datetime):
+        slices = Slices(0, points, str(own.get("units", "")), str(own.get("calendar", "standard")))
+        dates = conventions.dates_of(slices) if " since " in slices.units else []
+        # A day's mean is often stamped at noon.
+        matches = [k for k, date in enumerate(dates) if date == wanted] or [
+            k for k, date in enumerate(dates) if datetime(*date.timetuple()[:3]) == wanted
+        ]
+        if len(matches) == 1:
+            return matches[0]
+        options = list(map(str, dates)) or [f"{each:.12g}" for each in points]
+    else:
+        # A coordinate may be stored in single precision, but its neighbour must never be taken.
+        slack = min(1e-6 * abs(wanted), 0.01 * np.diff(np.unique(points)).min(initial=np.inf))
+        if abs(points - wanted).min() <= slack:
+            return int(abs(points - wanted).argmin())
+        options = [f"{each:.12g}" for each in points]
+    listed = ", ".join(options[:12] + ["…"] if len(options) > 12 else options)
+    shown = wanted if isinstance(wanted, datetime) else f"{wanted:.12g}"
+    raise TableError(f"its {name} is never {shown}. Select one of {listed}.")
 
 
 def _selected(dimensions: list[Dimension], shape: tuple[int, ...], spec: MapFile) -> dict[int, int]:
-    """By axis, the index of the coordinate that is asked for. Without any, that is the index."""
+    """Returns, by axis, the index that `select` asks for."""
     names, found = [each.name for each in dimensions], {}
-    for name, value in spec.select.items():
+    for name, wanted in spec.select.items():
         if name not in names:
             raise TableError(f"it has no dimension '{name}'. {suggestion(name, names, 'It has')}")
-        given = dimensions[axis := names.index(name)].points
-        points = np.arange(float(shape[axis])) if given is None else given
-        if not (matches := np.isclose(points, value, 1e-6, 0)).any():
-            listed = ", ".join(f"{each:g}" for each in points[:12]) + ", …" * (points.size > 12)
-            raise TableError(f"its {name} is never {value:g}. Select one of {listed}.")
-        found[axis] = int(matches.argmax())
+        axis = names.index(name)
+        found[axis] = _index_of(dimensions[axis], shape[axis], wanted)
     return found
 
 
 def _span(dimension: Dimension) -> tuple[tuple[float, float] | None, bool]:
-    """From edge to edge, if it has coordinates; and whether they fall."""
-    if (points := dimension.points) is None or points.size < 2:
+    """Returns the outer edges along a dimension, if it has coordinates, and whether they fall."""
+    if (points := dimension.points) is None:
         return None, False
+    if points.size < 2:
+        return dimension.bounds, False
     if conventions.is_longitude(dimension.name, dimension.attributes):
         points = np.unwrap(points, period=360)
     steps = np.diff(points)
@@ -151,10 +185,53 @@ def _span(dimension: Dimension) -> tuple[tuple[float, float] | None, bool]:
     return (float(points.min()) - half, float(points.max()) + half), bool(steps[0] < 0)
 
 
+def _spans(dimensions: list[Dimension], shape: list[int]) -> tuple[list[Any], tuple[bool, ...]]:
+    """Returns each `_span`. A single row without bounds is taken to have square cells."""
+    spans, flipped = map(list, zip(*map(_span, dimensions), strict=True))
+    for axis, other in ((0, 1), (1, 0)) if len(spans) > 1 else ():
+        points = dimensions[axis].points
+        if spans[axis] is None and spans[other] and points is not None:
+            half = np.ptp(spans[other]) / shape[other] / 2
+            spans[axis] = float(points[0] - half), float(points[0] + half)
+    return spans, tuple(flipped)
+
+
+def _mesh_reader(
+    variables: Mapping[str, Variable], chosen: Variable, order: list[int]
+) -> Callable[[], Mesh] | None:
+    """Returns the function that reads a variable's 2D longitudes and latitudes, if it has them."""
+    names = [chosen.dimensions[axis] for axis in order]
+    if len(order) != 2 or min(chosen.data.shape[a] for a in order) < 2 or names[0] == names[1]:
+        return None
+    listed = str(chosen.attributes.get("coordinates", "")).split()
+    on_plane = [n for n, v in variables.items() if {*v.dimensions[-2:]} == {*names}]
+    on_plane.sort(key=lambda name: name not in listed)
+    found = [
+        next(
+            (variables[n] for n in on_plane if test(n.rpartition("/")[2], variables[n].attributes)),
+            None,
+        )
+        for test in (conventions.is_longitude, conventions.is_latitude)
+    ]
+
+    def read() -> Mesh:
+        angles = []
+        for data, dimensions, attributes in filter(None, found):
+            # Some models repeat their grid at every time.
+            stored = np.asarray(data[(0,) * (data.ndim - 2) + (slice(None),) * 2])
+            values = conventions.decoder(attributes)(stored)
+            angles.append(values if dimensions[-2] == names[0] else values.T)
+        if not (abs(angles[0]) <= 720).all() or not (abs(angles[1]) <= 90).all():
+            raise TableError("some of its points have no longitude or latitude. Regrid it first.")
+        return Mesh(*angles)
+
+    return read if all(found) else None
+
+
 def _raster(
     variables: Mapping[str, Variable], chosen: Variable, spec: MapFile, ndim: int, is_netcdf: bool
 ) -> Raster:
-    """Dimensions that are known set the axes; otherwise the array is indexed [x, y, z]."""
+    """Returns a variable as a raster. Dimensions that are not known are taken as [x, y, z]."""
     data, attributes = chosen.data, chosen.attributes
     dimensions = [_dimension(variables, name) for name in chosen.dimensions]
     fixed = _selected(dimensions, data.shape, spec)
@@ -164,7 +241,7 @@ def _raster(
     }
     order, slices = [known[axis] for axis in range(ndim) if axis in known], None
     if TIME_AXIS in known and len(free) > min(ndim, 2) and data.shape[axis := known[TIME_AXIS]] > 1:
-        _, points, own = dimensions[axis]
+        _, points, own, _ = dimensions[axis]
         times = np.arange(data.shape[axis], dtype=float) if points is None else points
         slices = Slices(
             axis, times, str(own.get("units", "")), str(own.get("calendar", "standard"))
@@ -178,7 +255,11 @@ def _raster(
             f"{{ {name} = ... }} }}."
         )
     order = free if 0 not in known or others else order
-    spans, flipped = zip(*(_span(dimensions[axis]) for axis in order), strict=True)
+    # A dimension of length 1 says nothing, unless the domain needs it as an axis.
+    for axis in [a for a in order if data.shape[a] == 1 and a not in (known.get(0), known.get(1))]:
+        if len(order) > ndim or (len(order) == 3 and axis == known.get(2)):
+            order.remove(axis)
+    spans, flipped = _spans([dimensions[a] for a in order], [data.shape[a] for a in order])
     raster = Raster(
         data,
         tuple(order),
@@ -191,6 +272,7 @@ def _raster(
         ),
         decode=conventions.decoder(attributes),
         is_packed=(attributes.get("scale_factor", 1), attributes.get("add_offset", 0)) != (1, 0),
+        read_mesh=_mesh_reader(variables, chosen, order),
     )
     if None in spans:
         return raster

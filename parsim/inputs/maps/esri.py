@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from parsim.inputs import columns
-from parsim.inputs.columns import Line, TableError
 from parsim.inputs.maps.raster import Raster
+from parsim.inputs.tables import cells
+from parsim.inputs.tables.cells import Line, TableError
 
 _KEY = re.compile(r"(?i)(ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)")
 
@@ -18,12 +18,12 @@ def has_header(lines: list[Line]) -> bool:
 def read(lines: list[Line]) -> Raster:
     matches = [(i, _KEY.fullmatch(line.strip())) for i, (_, line) in enumerate(lines[:20])]
     found = [(i, match) for i, match in matches if match]
-    header = {m.group(1).lower(): columns.number(m.group(3), lines[i][0]) for i, m in found}
+    header = {m.group(1).lower(): cells.number(m.group(3), lines[i][0]) for i, m in found}
     if not (header.get("ncols", 0) >= 1 and header.get("nrows", 0) >= 1):
         raise TableError("the ESRI header needs ncols and nrows. Export the raster again.")
     width, rows = int(header["ncols"]), int(header["nrows"])
     body = lines[found[-1][0] + 1 :]
-    values = np.concatenate([[], *(columns.numbers(line.split(), number) for number, line in body)])
+    values = np.concatenate([[], *(cells.numbers(line.split(), number) for number, line in body)])
     if values.size != rows * width:
         raise TableError(
             f"the header promises {rows} rows of {width}, but there are {values.size} values. "

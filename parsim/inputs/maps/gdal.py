@@ -9,14 +9,15 @@ import tempfile
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from parsim.array_types import Array
 from parsim.inputs import files
-from parsim.inputs.columns import TableError
 from parsim.inputs.maps.raster import Raster, Slices
 from parsim.inputs.maps.request import MapFile
+from parsim.inputs.tables.cells import TableError
 
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 NOT_LOCAL = "it refers to other files or addresses, which are not followed. Save it as a GeoTIFF."
@@ -29,7 +30,7 @@ _OPTIONS = {"GDAL_CACHEMAX": _CACHE_BYTES, "CPL_VSIL_CURL_ALLOWED_FILENAME": "no
 
 
 def set_apart(path: Path, ending: str, open_files: ExitStack) -> Path:
-    """A link to the file, beside links to its companions and nothing else."""
+    """Returns a link to the file, beside links to its companions and nothing else."""
     link = Path(open_files.enter_context(tempfile.TemporaryDirectory()), f"map{ending}")
     for name, target in {link.name: path, **files.companions(path, link.name)}.items():
         with target.open("rb") as file:
@@ -37,6 +38,18 @@ def set_apart(path: Path, ending: str, open_files: ExitStack) -> Path:
                 raise TableError(f"{target.name} is no mask that GDAL wrote. Remove it.")
         link.with_name(name).symlink_to(target.resolve())
     return link
+
+
+class _Rotation(NamedTuple):
+    """`square` is the affine map from the unit square to a rotated raster's coordinates."""
+
+    square: Any
+
+    def coordinates(self, across: Array, up: Array) -> tuple[Array, Array]:
+        return self.square @ (across, up)
+
+    def shares(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return ~self.square @ (x, y)
 
 
 class _Bands:
@@ -84,7 +97,7 @@ def _open(path: Path, open_files: ExitStack) -> Any:
 
 
 def _placement(file: Any) -> dict[str, Any]:
-    """The fields of a `Raster` that say where its last two axes lie."""
+    """Returns the fields of a `Raster` that say where its last two axes lie."""
     from rasterio import Affine
 
     to_map, (rows, columns) = file.transform, file.shape
@@ -95,7 +108,7 @@ def _placement(file: Any) -> dict[str, Any]:
     is_turned = bool(to_map.b or to_map.d)
     return {
         "flipped": (False, False) if is_turned else (to_map.a < 0, to_map.e < 0),
-        "turned": square if is_turned else None,
+        "turned": _Rotation(square) if is_turned else None,
         "extent": tuple((min(each), max(each)) for each in corners),
         "crs": file.crs.to_wkt(version="WKT2_2019") if file.crs else "",
     }
@@ -106,7 +119,7 @@ def placement(path: Path, open_files: ExitStack) -> dict[str, Any]:
 
 
 def read(path: Path, spec: MapFile, band: int | None, open_files: ExitStack) -> Raster:
-    """`band` counts from 1."""
+    """Opens one band of a raster. Bands count from 1."""
     file = _open(path, open_files)
     count = sum(kind.name != "alpha" for kind in file.colorinterp)
     if (band is None and count != 1) or (band or 1) > file.count:

@@ -1,22 +1,30 @@
-"""Text with a row for each point: its coordinates, and its value."""
+"""Reads a long table: a map with a row for each point, which holds its coordinates and value."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from parsim.array_types import Array
 from parsim.errors import suggestion
-from parsim.inputs import columns, place
-from parsim.inputs.columns import Line, TableError
+from parsim.inputs import place
 from parsim.inputs.maps import conventions
 from parsim.inputs.maps.raster import Raster
 from parsim.inputs.maps.request import MapFile
+from parsim.inputs.tables import selection
+from parsim.inputs.tables.cells import Line, TableError
+from parsim.inputs.tables.layout import table_in
 
-_SPARSEST = 1000  # cells of the lattice for each row
+# The lattice may have so many cells for each row.
+_SPARSEST = 1000
+# A header is looked for in so many lines, before a large file is read as a table.
+_SAMPLED_LINES = 200
+# Every name of a first axis has one of these letters, and no number has.
+_WORD = re.compile("[xXlLtT]")
 
 
 def lattice(points: Array) -> tuple[np.ndarray, tuple[float, float]] | None:
-    """The index of each among evenly spaced ones, and their outer edges; None if there are none."""
+    """Returns each point's index on an even lattice, and its outer edges. None if there is none."""
     distinct = np.unique(points)
     if distinct.size < 2 or not np.isfinite(distinct).all():
         return None
@@ -31,22 +39,33 @@ def lattice(points: Array) -> tuple[np.ndarray, tuple[float, float]] | None:
 
 
 def gridded(points: Sequence[Array], values: Array, crs: str = "") -> Raster:
+    """Returns the raster of values at points, which are given by axis. The rest is no data."""
     found = list(map(lattice, points))
     indices, extent = zip(*filter(None, found), strict=True) if all(found) else ((), ())
     shape = tuple(int(index.max()) + 1 for index in indices)
     if not shape or np.prod(shape, dtype=float) > _SPARSEST * values.size:
         raise TableError("its points are not on an even grid. Interpolate them onto one first.")
     if np.unique(np.ravel_multi_index(indices, shape)).size < values.size:
-        raise TableError("some points have several rows. Keep one row for each point.")
+        raise TableError("some points have several rows. Keep one, or select some with `rows`.")
     grid = np.full(shape, np.nan)
     grid[indices] = values
     return Raster.indexed_xyz(grid, extent=extent, crs=crs)
 
 
+def _unwrapped(longitudes: Array) -> Array:
+    """Counts longitudes on past 180°, if the points lie closer together that way."""
+    eastward = longitudes % 360
+    return eastward if np.ptp(eastward) < 0.75 * np.ptp(longitudes) else longitudes
+
+
 def read_named(lines: Sequence[Line], spec: MapFile, ndim: int) -> Raster | None:
-    """None unless a header names the coordinates."""
+    """Reads a table whose header names the coordinates. Returns None for any other text."""
+    selecting = selection.names_in(spec.rows)
+    expected = {*conventions.AXIS_NAMES, spec.variable.lower(), *selecting} - {""}
+    if not any(_WORD.search(text) for _, text in lines[:_SAMPLED_LINES]):
+        return None
     try:
-        names = columns.read_columns(lines[:50], conventions.AXIS_NAMES).names
+        names = table_in(lines[:_SAMPLED_LINES], expected).names
     except TableError:
         return None
     axes = {conventions.axis_of(name, {}): k for k, name in reversed(list(enumerate(names)))}
@@ -54,17 +73,19 @@ def read_named(lines: Sequence[Line], spec: MapFile, ndim: int) -> Raster | None
         return None
     located = [axes[axis] for axis in range(min(ndim, 2 + (len(names) > 3))) if axis in axes]
     rest = [name for k, name in enumerate(names) if k not in located]
-    if (name := spec.variable or (rest[0] if len(rest) == 1 else spec.name)) not in rest:
+    others = [name for name in rest if name.lower() not in selecting] or rest
+    if (name := spec.variable or (others[0] if len(others) == 1 else spec.name)) not in rest:
         hint = suggestion(name, rest, "It has")
         raise TableError(f'name its column of values, as in variable = "NAME". {hint}')
-    rows, found = columns.read_columns(lines, conventions.AXIS_NAMES).rows, []
-    for k in (*located, names.index(name)):
-        columns.check_commas([(line, fields[k : k + 1]) for line, fields in rows])
-        found.append(np.array([columns.number(fields[k], line) for line, fields in rows]))
-    for k in np.flatnonzero(np.isnan(found[:-1]).any(axis=0)):
-        raise TableError(f"line {rows[k][0]} lacks a coordinate. Fill it in, or delete the row.")
-    in_degrees = ndim > 1 and conventions.is_longitude(names[located[0]], {})
-    return gridded(found[:-1], found[-1], place.DEGREES * in_degrees)
+    table = selection.select_rows(table_in(lines, expected), spec.rows)
+    points = [table.numbers(table.find(names[k])) for k in located]
+    values = table.numbers(table.find(name))
+    if (is_lacking := np.isnan(points).any(axis=0)).any():
+        line = table.rows[is_lacking.argmax()][0]
+        raise TableError(f"line {line} lacks a coordinate. Fill it in, or delete the row.")
+    if ndim > 1 and conventions.is_longitude(names[located[0]], {}):
+        return gridded([_unwrapped(points[0]), *points[1:]], values, place.DEGREES)
+    return gridded(points, values)
 
 
 def read_bare(values: Array) -> Raster | None:

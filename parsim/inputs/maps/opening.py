@@ -1,5 +1,6 @@
-"""Opening a map in whatever format it has."""
+"""Opens a map in whatever format it has. The file's first bytes decide, and not its name."""
 
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -7,16 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
+from parsim import versions
 from parsim.errors import InputError
 from parsim.inputs import files, place, text
-from parsim.inputs.columns import TableError
-from parsim.inputs.maps import datasets, gdal, png, polygons, textgrid
-from parsim.inputs.maps.polygons import Polygons
+from parsim.inputs.maps import datasets, gdal, layers, png, textgrid
+from parsim.inputs.maps.features import Features
 from parsim.inputs.maps.raster import GridHint, Raster
 from parsim.inputs.maps.request import MapFile
+from parsim.inputs.tables.cells import TableError
+from parsim.inputs.tables.lines import is_workbook
 
 HDF5, CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_FEATURES = {b"\0\0\x27\x0a": ".shp", b"fgb\x03": ".fgb"}
+_ZIP, _GZIP, _JPEG = b"PK\x03", b"\x1f\x8b", b"\xff\xd8\xff"
+_FEATURES = {layers.SHAPEFILE: ".shp", b"fgb\x03": ".fgb"}
 
 
 @contextmanager
@@ -38,6 +42,8 @@ def reporting(
         raise
     except Exception as error:  # each format's library has exceptions of its own
         cause = error.__cause__ or error
+        if old := versions.outdated():
+            raise refusal(key, f"{path}: reading it failed ({cause}). {'; '.join(old)}.") from None
         raise refusal(key, f"{path}: it cannot be read ({cause}). Export it again.") from None
 
 
@@ -48,7 +54,7 @@ def first_bytes(path: Path) -> bytes:
 
 def _by_format(
     spec: MapFile, number: int, grid: GridHint, guesses: list[str], open_files: ExitStack
-) -> Raster | Polygons:
+) -> Raster | Features:
     head = first_bytes(path := spec.path_of(number))
     if head.startswith(b"\x93NUMPY"):
         data = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -59,19 +65,27 @@ def _by_format(
     if head.startswith(b"\x89PNG"):
         is_placed = files.companion(path, ".pgw", ".wld", ".aux.xml")
         return replace(png.read(path), **(gdal.placement(path, open_files) if is_placed else {}))
-    if head.startswith((b"PK\x03", b"\xff\xd8\xff", b"\x1f\x8b")):
+    if head.startswith(_ZIP) and is_workbook(path):
+        return textgrid.read(path, spec, grid)
+    if (
+        head.startswith(_ZIP)
+        and zipfile.is_zipfile(path)
+        and (zipped := layers.read_zipped(path, spec))
+    ):
+        return zipped
+    if head.startswith((_ZIP, _GZIP, _JPEG)):
         raise TableError(
-            "archives, spreadsheets and JPEG are not read. Save it as .npy, CSV, ESRI ASCII, PNG, "
-            "GeoTIFF, HDF5 or netCDF."
+            "JPEG is not read, and of archives only zipped shapefiles and .xlsx spreadsheets are. "
+            "Unpack it, or save it as .npy, CSV, ESRI ASCII, PNG, GeoTIFF, HDF5 or netCDF."
         )
     ending = ".gpkg" if head[:6] == b"SQLite" and head[68:70] == b"GP" else _FEATURES.get(head[:4])
-    if ending and (found := polygons.read_layer(path, ending, spec, open_files)):
+    if ending and (found := layers.read_layer(path, ending, spec, open_files)):
         return found
     start = text.beginning(head)
     if start is not None and start.lstrip().startswith("<"):
         raise TableError(gdal.NOT_LOCAL)
     if start is not None and start.lstrip().startswith("{"):
-        return polygons.read_json(path, spec)
+        return layers.read_json(path, spec)
     has_header = files.companion(path, ".hdr", ".gri") and path.suffix not in (
         ".asc",
         ".csv",
@@ -83,7 +97,21 @@ def _by_format(
     return textgrid.read(path, spec, grid)
 
 
+def _without_single_axes(raster: Raster, ndim: int) -> Raster:
+    """Leaves out axes of length 1 from a bare array that has more axes than the domain."""
+    single = [axis for axis in raster.order if raster.data.shape[axis] == 1][
+        : max(0, len(raster.order) - ndim)
+    ]
+    if raster.extent or not single:
+        return raster
+    kept = [k for k, axis in enumerate(raster.order) if axis not in single]
+    order, flipped = tuple(raster.order[k] for k in kept), tuple(raster.flipped[k] for k in kept)
+    return replace(raster, order=order, flipped=flipped)
+
+
 def _oriented(raster: Raster, orientation: str) -> Raster:
+    if orientation != "auto":  # The file's longitudes and latitudes no longer apply.
+        raster = replace(raster, read_mesh=None)
     order = tuple(sorted(raster.order))
     if orientation == "xy":
         return replace(raster, order=order, flipped=(False,) * len(order))
@@ -94,8 +122,8 @@ def _oriented(raster: Raster, orientation: str) -> Raster:
 
 def open_map(
     spec: MapFile, number: int, grid: GridHint, guesses: list[str], open_files: ExitStack
-) -> Raster | Polygons:
-    """Slice `number`, with the keys of `spec` applied. `guesses` are names for its variable."""
+) -> Raster | Features:
+    """Opens slice `number`, with the keys of `spec` applied. `guesses` may name its variable."""
     found = _by_format(spec, number, grid, guesses, open_files)
     if spec.crs:
         found = replace(found, crs=spec.crs)
@@ -106,15 +134,21 @@ def open_map(
             found = replace(found, crs="")
     except ValueError:  # it is then placed as one that has none
         found = replace(found, crs="")
-    if isinstance(found, Polygons):
+    if isinstance(found, Features):
         if grid.ndim < 2:
-            raise TableError("polygons need two axes. Add domain.y.")
+            raise TableError("polygons, lines and points need two axes. Add domain.y.")
+        (west, east), (south, north) = found.extent
+        if place.in_degrees(found.crs) and max(-west / 4, east / 4, -south, north) > 90.01:
+            raise TableError(
+                f"its coordinates reach ({east:g}, {north:g}), so they are not longitudes and "
+                'latitudes. Give the map its system, as in { file = "...", crs = "EPSG:32633" }.'
+            )
         return found
     if spec.attribute:
-        raise TableError("it holds no polygons. Remove `attribute`.")
+        raise TableError("it holds no polygons, lines or points. Remove `attribute`.")
     if np.dtype(found.data.dtype).kind not in "biuf" or 0 in found.shape or not found.shape:
         raise TableError("it is not a grid of real numbers. Save one.")
-    raster = _oriented(found, spec.orientation)
+    raster = _oriented(_without_single_axes(found, grid.ndim), spec.orientation)
     if len(raster.shape) != grid.ndim and (len(raster.shape), grid.ndim) != (2, 3):
         raise TableError(
             f"its shape is {raster.shape} but the domain is {grid.ndim}D. Give a {grid.ndim}D map; "

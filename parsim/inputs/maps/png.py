@@ -1,4 +1,4 @@
-"""PNG."""
+"""Reads a map from a PNG picture."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ _PIXEL_BYTES = 18  # in the image and its conversions
 
 
 def read(path: Path) -> Raster:
-    """Grey levels as stored, palette numbers, or a colour's brightness. Transparent is no data."""
+    """Reads grey levels, palette numbers or a colour's brightness. Transparent is no data."""
     from PIL import Image
 
     with Image.open(path) as image:

@@ -1,12 +1,13 @@
 """A grid of values in a file, whatever its format."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from parsim.array_types import Array, Region
+from parsim.inputs.place import DEGREES
 
 Extent = tuple[tuple[float, float], ...]
 
@@ -28,13 +29,21 @@ class Slices(NamedTuple):
     calendar: str = "standard"
 
 
+class Geolocation(Protocol):
+    """Places a raster whose rows do not run along x, by shares of its width and height."""
+
+    def coordinates(self, across: Array, up: Array) -> tuple[Array, Array]: ...
+
+    def shares(self, x: Array, y: Array) -> tuple[Array, Array]: ...
+
+
 def plain(stored: np.ndarray) -> Array:
     return stored.astype(float)
 
 
 @dataclass(frozen=True)
 class Raster:
-    """`data` can be sliced without reading all of it, where the format allows."""
+    """A map's values and their place. Where the format allows, `data` is read only as sliced."""
 
     data: Any
     order: tuple[int, ...]  # the file's axis for x, y, z
@@ -46,7 +55,9 @@ class Raster:
     is_packed: bool = False
     extent: Extent | None = None
     crs: str = ""
-    turned: Any = None  # for a rotated one: the affine map from the unit square to coordinates
+    turned: Geolocation | None = None  # for a rotated or a curvilinear one
+    # This reads the longitudes and latitudes of all its points, if the file has them.
+    read_mesh: Callable[[], Geolocation] | None = None
     nodes: tuple[bool, ...] | None = None  # by axis: the first value lies on the edge
     periodic: tuple[bool, ...] | None = None
     habitat: Any = None  # a snapshot's mask, laid out like `data`
@@ -66,15 +77,25 @@ class Raster:
         return tuple(self.data.shape[axis] for axis in self.order)
 
     def coordinates(self, across: Array, up: Array) -> tuple[Array, Array]:
-        """At these shares of its width and height."""
+        """Returns x and y at these shares of its width and height."""
         if self.turned:
-            return self.turned @ (across, up)
+            return self.turned.coordinates(across, up)
         assert self.extent
         (west, east), (south, north) = self.extent[:2]
         return west + across * (east - west), south + up * (north - south)
 
+    def on_earth(self) -> "Raster":
+        """Returns the raster placed by its points' longitudes and latitudes, if it needs that."""
+        if self.crs or not self.read_mesh:
+            return self
+        mesh, unflipped = self.read_mesh(), (False, False, *self.flipped[2:])
+        x, y = mesh.coordinates(*np.meshgrid(*[np.linspace(0, 1, 33)] * 2))
+        x = x[16, 16] + (x - x[16, 16] + 180) % 360 - 180
+        extent = ((x.min(), x.max()), (y.min(), y.max()))
+        return replace(self, turned=mesh, crs=DEGREES, extent=extent, flipped=unflipped)
+
     def read(self, window: Region) -> Array:
-        """A window indexed [x, y, z], with NaN for no data."""
+        """Returns a window indexed [x, y, z], with NaN for no data."""
         index: list[Any] = [self.fixed.get(axis, 0) for axis in range(self.data.ndim)]
         for axis, part, size, flip in zip(
             self.order, window, self.shape, self.flipped, strict=True

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Protocol
 
@@ -19,7 +20,7 @@ class MapFile:
     paths: tuple[Path, ...]
     variable: str
     band: int | None
-    select: Mapping[str, float]
+    select: Mapping[str, float | datetime]
     attribute: str
     header: bool | None
     crs: str
@@ -28,6 +29,8 @@ class MapFile:
     resample: str
     orientation: str
     extent: str  # empty unless the case says
+    sheet: str = ""
+    rows: str = ""
     times: tuple[float, ...] = ()
 
     @property

@@ -28,20 +28,22 @@ class Placement(NamedTuple):
 
 
 class Resampler:
-    """Positions are in the raster's own indices, by its axes, and broadcast over a region."""
+    """Samples a raster on a grid. A position is an index of the raster, which may be fractional."""
 
     def __init__(self, raster: Raster, domain: TargetGrid, placement: Placement, how: str) -> None:
         self._raster, self._domain, self._placement, self._how = raster, domain, placement, how
         self._axes = range(len(raster.shape))
         self._is_separable = not (placement.warp or raster.turned)
-        self._in_degrees = bool(placement.extent) and place.in_degrees(raster.crs)
+        self._in_degrees = (
+            bool(placement.extent) and place.in_degrees(raster.crs) and not raster.turned
+        )
         self._wraps = list(raster.periodic or [False] * len(raster.shape))
         if placement.extent and self._in_degrees:
             self._wraps[0] = abs(np.ptp(placement.extent[0]) - 360) < 180 / raster.shape[0]
 
     @cached_property
     def _nearest(self) -> bool:
-        """Whole numbers are taken to be classes, which must not be blended."""
+        """Whether to take the nearest value. Whole numbers are classes, which must not blend."""
         raster = self._raster
         if self._how != "auto" or raster.nodes is not None:
             return self._how == "nearest"
@@ -53,14 +55,14 @@ class Resampler:
         return not any((raster.read(piece) % 1 > 0).any() for _, piece in pieces)
 
     def _shares(self, points: Sequence[Array]) -> list[Array]:
-        """Where points of the domain lie along each of the raster's axes, from 0 to 1."""
+        """Returns where points of the domain lie along each of the raster's axes, from 0 to 1."""
         (extent, scale, warp), points = self._placement, list(points)
         if warp:
             points[:2] = warp(*np.broadcast_arrays(*points[:2]))
         else:
             points[:2] = [each * scale for each in points[:2]]
         if self._raster.turned:
-            return list(~self._raster.turned @ tuple(points))
+            return list(self._raster.turned.shares(*points))
         bounds = extent or self._domain.bounds
         if self._in_degrees:
             middle = sum(bounds[0]) / 2
@@ -71,7 +73,7 @@ class Resampler:
         return np.ix_(*(self._domain.coordinates(axis, region[axis]) for axis in self._axes))
 
     def _positions(self, region: Region) -> list[Array]:
-        """NaN beyond the raster."""
+        """Returns where a region's points lie along each of the raster's axes, or NaN beyond it."""
         raster, found = self._raster, []
         for axis, share in enumerate(self._shares(self._points(region))):
             count = raster.shape[axis]
@@ -94,7 +96,7 @@ class Resampler:
         return found
 
     def _sides(self, region: Region) -> list[list[Array]]:
-        """By the domain's axis and the raster's: the change of position across a cell."""
+        """Returns the change of position across a cell, by the domain's axis and the raster's."""
         found: list[list[Any]] = []
         points = self._points(region)
         for axis in self._axes:
@@ -118,7 +120,7 @@ class Resampler:
 
     @np.errstate(invalid="ignore")
     def sample(self, region: Region) -> Array:
-        """By the raster's axes, with NaN where there are no data."""
+        """Returns the values at a region's points, with NaN where there are no data."""
         positions = self._positions(region)
         beyond = sum(0 * each for each in positions)
         if np.isnan(beyond).all():
@@ -151,7 +153,7 @@ class Resampler:
         return values + beyond
 
     def _in_halves(self, region: Region, axis: int) -> Array:
-        """For a fine map on a coarse grid."""
+        """Samples each half of a region, so that no window of a fine map grows too large."""
         points = range(*region[axis].indices(self._domain.shape[axis]))
         halves = points[: len(points) // 2], points[len(points) // 2 :]
         parts = (slice(half.start, half.stop, half.step) for half in halves)
@@ -168,7 +170,7 @@ class Resampler:
     def _blended(
         self, values: Array, positions: list[Array], index: Callable, later: tuple[np.ndarray, ...]
     ) -> Array:
-        """Along the axes before those whose indices are `later`."""
+        """Interpolates linearly along the axes before those whose indices are `later`."""
         if (axis := len(positions) - len(later) - 1) < 0:
             return values[later]
         at = positions[axis]
@@ -186,7 +188,7 @@ class Resampler:
     def _by_overlap(
         self, values: Array, positions: list[Array], sides: list[list[Array]], index: Callable
     ) -> Array:
-        """The exact mean over each cell."""
+        """Returns the exact mean over each cell, for a raster whose axes are the domain's."""
         sums = np.empty((2, *values.shape))
         sums[0] = values
         sums[1] = known = ~np.isnan(sums[0])
@@ -213,7 +215,7 @@ class Resampler:
     def _by_points(
         self, values: Array, positions: list[Array], sides: list[list[Array]], index: Callable
     ) -> Array:
-        """The mean over a lattice in each cell, with two or more points across a pixel."""
+        """Returns the mean over a lattice in each cell, with two or more points across a pixel."""
         count, total, known = self._points_per_side, 0.0, 0.0
         for corner in np.ndindex((count,) * len(positions)):
             steps = list(zip((np.array(corner) + 0.5) / count - 0.5, sides, strict=True))
@@ -226,5 +228,5 @@ class Resampler:
 
 
 def _mean(total: Array, known: Array) -> Array:
-    """No data where under half of a cell has any, which keeps a coast in its place."""
+    """Divides by the known share. A cell under half known has no data, so a coast stays put."""
     return np.where(known >= 0.5 - 1e-9, total / np.maximum(known, 0.25), np.nan)

@@ -9,29 +9,35 @@ from pathlib import Path
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.inputs import columns
-from parsim.inputs.columns import MISSING, NUMBER, Line, Row, TableError
 from parsim.inputs.maps import esri, longtable
 from parsim.inputs.maps.raster import GridHint, Raster
 from parsim.inputs.maps.request import MapFile
+from parsim.inputs.tables import cells
+from parsim.inputs.tables.cells import MISSING, NUMBER, Line, Row, TableError
+from parsim.inputs.tables.lines import is_comment, read_lines, split
 
 _FIELD_BYTES = 88  # as a Python string in a list, and twice as a number
+# A first row of 0, 1, 2, … that is so long is unlikely to be data.
 _CLEARLY_COUNTING = 5
 
 
 def read(path: Path, spec: MapFile, grid: GridHint) -> Raster:
-    lines = columns.numbered_lines(path)
+    """Reads an ESRI grid, a long table or a plain grid, from text or from a sheet of a workbook."""
+    commented = read_lines(path, spec.sheet)
+    lines = [(number, line) for number, line in commented if not is_comment(line)]
     if esri.has_header(lines):
         raster, per_value = esri.read(lines), 16
-    elif found := longtable.read_named(lines, spec, grid.ndim):
+    elif found := longtable.read_named(commented, spec, grid.ndim):
         raster, per_value = found, 6 * _FIELD_BYTES
+    elif spec.rows:
+        raise TableError("`rows` needs a table with columns x and y, or lon and lat. Remove it.")
     else:
         raster, per_value = _grid(lines, spec, grid), _FIELD_BYTES
     return replace(raster, reading_bytes=3 * path.stat().st_size + per_value * raster.data.size)
 
 
 def _delimiter(lines: list[Line], ndim: int) -> str | None:
-    """Judged from lines of numbers, so that punctuation in a title does not count."""
+    """Returns the separator of the lines of numbers. Punctuation in a title does not count."""
     sample = [line.strip(" ") for _, line in lines[:200] if not re.search(r"[^\W\d_eEnNaA]", line)]
     sample = [re.sub(r'"[^"]*"', "0", line) for line in sample or [lines[-1][1]]]
     for mark in ";\t|":
@@ -60,8 +66,8 @@ def _numbers(rows: list[Row]) -> Array:
                 f"line {line} has {len(fields)} values but line {first} has {width}. Make the rows "
                 "equal; with decimal commas, separate the values by semicolons."
             )
-    columns.check_commas(rows)
-    return np.array([columns.numbers(f if any(f) else [""] * width, line) for line, f in rows])
+    cells.check_commas(rows)
+    return np.array([cells.numbers(f if any(f) else [""] * width, line) for line, f in rows])
 
 
 def _counts(labels: list[str]) -> bool:
@@ -69,7 +75,7 @@ def _counts(labels: list[str]) -> bool:
 
 
 def _fit(rows: int, width: int, grid: GridHint) -> int:
-    """2 if a grid of this size has the domain's cells, 1 if it has its proportions, and else 0."""
+    """Returns 2 if such a grid has the domain's cells, 1 if it has its proportions, else 0."""
     if len(grid.shape) < 2 or min(rows, width) < 1:
         return 2 * (rows * width == math.prod(grid.shape))
     alike = (math.isclose(width * b, rows * a) for a, b, *_ in (grid.shape, grid.lengths))
@@ -77,7 +83,7 @@ def _fit(rows: int, width: int, grid: GridHint) -> int:
 
 
 def _has_row_labels(heading: list[str], rows: list[Row]) -> bool:
-    """pandas leaves the corner empty, and R's write.table leaves it out."""
+    """Whether rows have labels. pandas then leaves the corner empty, and R leaves it out."""
     labels = [fields[0] for _, fields in rows if any(fields)]
     is_short = len(heading) == len(rows[-1][1]) - 1 > 1 and _counts(labels)
     is_cornered = len(heading) == len(rows[-1][1]) and not heading[0]
@@ -85,7 +91,7 @@ def _has_row_labels(heading: list[str], rows: list[Row]) -> bool:
 
 
 def _by_labels(rows: list[Row], grid: GridHint) -> Raster | None:
-    """If the first row and column are numbers that label the rest."""
+    """Returns the grid if its first row and column are numbers that label the rest."""
     (_, heading), *body = rows
     if grid.ndim == 1 or len(body) < 2 or not _has_row_labels(heading, body):
         return None
@@ -93,7 +99,7 @@ def _by_labels(rows: list[Row], grid: GridHint) -> Raster | None:
     across, down = heading[1 - len(body[0][1]) :], [fields[0] for _, fields in body]
     if not all(map(NUMBER.fullmatch, across + down)):
         return None
-    x, y = (columns.numbers(labels, rows[0][0]) for labels in (across, down))
+    x, y = (cells.numbers(labels, rows[0][0]) for labels in (across, down))
     is_even = (longtable.lattice(p) and np.ptp(np.diff(p)) < abs(p[1] - p[0]) / 4 for p in (x, y))
     # One corner with no data, in a smooth field, could look like this too.
     if not all(is_even) or _fit(len(rows), len(x) + 1, grid) > _fit(len(y), len(x), grid):
@@ -120,7 +126,9 @@ def _numbers_the_columns(rows: list[Row], spec: MapFile, grid: GridHint) -> bool
 
 
 def _without_padding(rows: list[Row], spec: MapFile, grid: GridHint) -> tuple[list[Row], str]:
-    """Empty cells are no data. But a sheet pads with empty rows, and some tools end each line with
+    """Returns the rows without empty padding, and a note if that was a guess.
+
+    Empty cells are no data. But a sheet pads with empty rows, and some tools end each line with
     a separator. The domain's shape settles which these are, or else the file's other empty cells.
     """
     filled = [k for k, (_, fields) in enumerate(rows) if any(fields)]
@@ -141,12 +149,14 @@ def _without_padding(rows: list[Row], spec: MapFile, grid: GridHint) -> tuple[li
         )
     note = "has an empty border, which is left out as padding. If it is no data, write NA in it."
     is_doubtful = not is_sure and (cut or len(kept) < len(rows))
-    return [(line, fields[: len(fields) - cut]) for line, fields in kept], note * bool(is_doubtful)
+    return [
+        (line, fields[: len(fields) - cut]) for line, fields in kept
+    ], note if is_doubtful else ""
 
 
 def _grid(lines: list[Line], spec: MapFile, grid: GridHint) -> Raster:
     delimiter = _delimiter(lines, grid.ndim) if lines else None
-    rows = [(number, columns.split(line, delimiter)) for number, line in lines]
+    rows = [(number, split(line, delimiter)) for number, line in lines]
     filled = [(k, fields) for k, (_, fields) in enumerate(rows) if any(fields)]
     titles = list(itertools.takewhile(lambda row: _is_heading(row[1], len(filled[-1][1])), filled))
     if len(titles) == len(filled):
@@ -160,7 +170,7 @@ def _grid(lines: list[Line], spec: MapFile, grid: GridHint) -> Raster:
     if not (titles and spec.header) and _numbers_the_columns(rows, spec, grid):
         rows = rows[1:]
     rows, note = _without_padding(rows, spec, grid)
-    values, notes = _numbers(rows), (note,) * bool(note)
+    values, notes = _numbers(rows), (note,) if note else ()
     if grid.ndim == 1 and 1 in values.shape:
         return Raster.indexed_xyz(values.ravel(), notes=notes)
     bare = (

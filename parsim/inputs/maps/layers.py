@@ -1,0 +1,144 @@
+"""Reads the features of a GeoPackage, a shapefile, a FlatGeobuf or a GeoJSON file."""
+
+import json
+import shutil
+import tempfile
+import zipfile
+from contextlib import ExitStack
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from parsim import limits
+from parsim.errors import suggestion
+from parsim.inputs import place
+from parsim.inputs.maps import gdal
+from parsim.inputs.maps.features import Features
+from parsim.inputs.maps.request import MapFile
+from parsim.inputs.tables.cells import TableError
+from parsim.inputs.text import read_text
+
+SHAPEFILE = b"\0\0\x27\x0a"
+_KINDS = ("points", "lines", "polygons")
+_SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+# A part of a shapefile cannot be larger than this, so a larger one is not unpacked.
+_LARGEST_PART = 1 << 32
+
+
+def _values(columns: dict[str, Any], count: int, attribute: str) -> np.ndarray:
+    if not attribute:
+        return np.ones(count)
+    if attribute not in columns:
+        hint = suggestion(attribute, columns, "It has")
+        raise TableError(f"it has no attribute '{attribute}'. {hint}")
+    try:
+        return np.array(columns[attribute], float)
+    except (ValueError, TypeError):
+        raise TableError(f"'{attribute}' is not all numbers. Add a numeric code.") from None
+
+
+def _checked(shapes: Any, columns: dict[str, Any], crs: str, spec: MapFile) -> Features:
+    """Returns the features that are not empty, after refusing a layer that cannot be a field."""
+    import shapely
+
+    shapes, values = np.array(shapes, object), _values(columns, len(shapes), spec.attribute)
+    is_kept = ~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)
+    shapes, values = shapes[is_kept], values[is_kept]
+    if not shapes.size:
+        raise TableError("it holds nothing with a place. Export the layer again.")
+    if len(kinds := np.unique(shapely.get_dimensions(shapes))) > 1:
+        listed = " and ".join(_KINDS[k] for k in kinds)
+        raise TableError(f"it holds {listed}. Save each kind as a map of its own.")
+    vertices, owners = shapely.get_coordinates(shapes, return_index=True)
+    if (is_faulty := ~np.isfinite(vertices).all(axis=1)).any():
+        number = np.flatnonzero(is_kept)[owners[is_faulty][0]] + 1
+        raise TableError(
+            f"feature {number} has a vertex that is not a number. Correct or delete it."
+        )
+    # A collection may have stray parts of a lower dimension, as clipping leaves them.
+    while (shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION).any():
+        shapes, owners = shapely.get_parts(shapes, return_index=True)
+        is_kept = (shapely.get_dimensions(shapes) == kinds[0]) & ~shapely.is_empty(shapes)
+        shapes, values = shapes[is_kept], values[owners[is_kept]]
+    return Features(shapes, values, crs)
+
+
+def read_json(path: Path, spec: MapFile) -> Features:
+    """Reads GeoJSON without GDAL, which would fetch a coordinate system that is given as a link."""
+    from shapely.geometry import shape
+
+    document = json.loads(read_text(path, limits.TEXT_MAP_BYTES))
+    if document.get("type") == "Topology":
+        raise TableError("it is TopoJSON. Save it as GeoJSON or as a GeoPackage.")
+    named = document.get("crs") or {"properties": {"name": place.DEGREES}}
+    if "name" not in named.get("properties", {}):
+        raise TableError(gdal.NOT_LOCAL)
+    features = document.get("features", [document])
+    geometries = [each.get("geometry", each) for each in features]
+    rows = [each.get("properties") or {} for each in features]
+    columns = {key: [row.get(key) for row in rows] for key in {k for row in rows for k in row}}
+    crs = place.as_wkt(named["properties"]["name"])
+    with np.errstate(invalid="ignore"):
+        return _checked([each and shape(each) for each in geometries], columns, crs, spec)
+
+
+def _chosen_layer(layers: list[str], spec: MapFile) -> str:
+    if (layer := spec.variable or (layers[0] if len(layers) == 1 else spec.name)) not in layers:
+        raise TableError(
+            f'it has the layers {", ".join(layers)}. Choose one with {{ file = "...", variable = '
+            '"NAME" }.'
+        )
+    return layer
+
+
+def _read(link: Path, layer: str | None, spec: MapFile) -> Features:
+    import pyogrio
+    import shapely
+
+    about, _, shapes, columns = pyogrio.raw.read(link, layer=layer, force_2d=True)
+    named = dict(zip(about["fields"], columns, strict=True))
+    return _checked(shapely.from_wkb(shapes), named, about["crs"] or "", spec)
+
+
+def read_layer(path: Path, ending: str, spec: MapFile, open_files: ExitStack) -> Features | None:
+    """Reads one layer. Returns None for a GeoPackage without features, which may hold a raster."""
+    import pyogrio
+
+    link = gdal.set_apart(path, ending, open_files)
+    try:
+        layers = [name for name, kind in pyogrio.list_layers(link) if kind]
+    except pyogrio.errors.DataSourceError as error:
+        if ending != ".gpkg":
+            raise OSError(str(error).replace(str(link.with_suffix("")), path.stem)) from None
+        return None
+    return _read(link, _chosen_layer(layers, spec), spec) if layers else None
+
+
+def read_zipped(path: Path, spec: MapFile) -> Features | None:
+    """Reads a shapefile from a zip archive. Returns None if the archive holds none.
+
+    Only its own parts are unpacked, under fixed names, so no name in the archive reaches the disk.
+    """
+    with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:
+        members = {PurePosixPath(each.filename): each for each in archive.infolist()}
+        # macOS adds a hidden copy of each file's name.
+        found = {n.stem: n for n in members if n.suffix.lower() == ".shp" and n.name[0] != "."}
+        if not found:
+            return None
+        stem = found[_chosen_layer(list(found), spec)].with_suffix("")
+        for name, member in members.items():
+            ending = name.suffix.lower()
+            is_part = ending in _SHAPEFILE_PARTS and name.with_suffix("") == stem
+            if is_part and member.file_size < _LARGEST_PART:
+                with (
+                    archive.open(member) as source,
+                    Path(folder, f"map{ending}").open("wb") as copy,
+                ):
+                    shutil.copyfileobj(source, copy)
+        with Path(folder, "map.shp").open("rb") as file:
+            if file.read(4) != SHAPEFILE or not Path(folder, "map.shx").exists():
+                raise TableError(
+                    "its shapefile is damaged, or lacks its .shx. Zip all its parts again."
+                )
+        return _read(Path(folder, "map.shp"), None, spec)

@@ -1,0 +1,139 @@
+"""Reads a series from a table: one value for each time, in order, with warnings about its rows."""
+
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from parsim.inputs.tables import cells, selection, times
+from parsim.inputs.tables.cells import TableError
+from parsim.inputs.tables.layout import Table, folded, read_table
+from parsim.inputs.tables.times import TimeKeys
+
+# Times count as evenly spaced if this share of the intervals is within 11% of the usual one, which
+# allows for the lengths of months. An interval of nearly twice the usual one then means a missing
+# row.
+_UNEVENNESS, _EVEN_SHARE, _SKIPPED = 0.11, 0.9, 1.9
+_STATION_NAMES = ("station", "stn", "site", "station_id", "stations_id", "site_no", "site_id")
+
+
+class SeriesKeys(NamedTuple):
+    """The keys of one entry of [series] that say how to read its file."""
+
+    name: str
+    column: str
+    times: TimeKeys
+    sheet: str
+    rows: str
+    nodata: float | None
+    bridges_gaps: bool
+
+
+class SeriesRows(NamedTuple):
+    """The `times` in rising order, with the value and the line's number of each."""
+
+    times: np.ndarray
+    values: np.ndarray
+    lines: np.ndarray
+    notes: tuple[str, ...]
+
+
+def _named_column(table: Table, keys: SeriesKeys) -> int | None:
+    """Returns the column that the case names, or else one that is named like the series."""
+    if keys.column:
+        return table.find(keys.column)
+    alike = [k for k, name in enumerate(table.names) if folded(name) == folded(keys.name)]
+    return alike[0] if len(alike) == 1 and folded(keys.times.column) != folded(keys.name) else None
+
+
+def _only_other_column(table: Table, used: list[int], keys: SeriesKeys) -> int:
+    """Returns the one column that is left, apart from those that select rows or hold no number."""
+    others = [k for k in range(len(table.names)) if k not in used]
+    if len(others) > 1:
+        selecting = selection.names_in(keys.rows)
+        others = [k for k in others if any(cells.NUMBER.match(row[k]) for _, row in table.rows)]
+        others = [k for k in others if table.names[k].lower() not in selecting] or others
+    if len(others) != 1:
+        listed = ", ".join(filter(None, table.names)) or f"{len(table.names)} columns and no header"
+        raise TableError(f'it has {listed}. Choose one with {{ file = "...", column = "NAME" }}.')
+    return others[0]
+
+
+def _condition(table: Table, column: int, text: str) -> str:
+    """Spells the key `rows` that selects this text in a column."""
+    name = table.names[column] if table.names[column].isidentifier() else f"`{table.names[column]}`"
+    value = (
+        text
+        if all(cells.NUMBER.fullmatch(row[column]) for _, row in table.rows) and "," not in text
+        else f"'{text}'"
+    )
+    return f'rows = "{name} == {value}"'
+
+
+def _two_values(table: Table, lines: np.ndarray, time: float, used: list[int]) -> TableError:
+    """Refuses two rows for one time. If a column tells them apart, it says how to select one."""
+    first, second = map(dict(table.rows).__getitem__, lines.tolist())
+    apart = [
+        k for k, name in enumerate(table.names) if name and k not in used and first[k] != second[k]
+    ]
+    remedy = "Keep one."
+    if apart:
+        column = min(apart, key=lambda k: len({row[k] for _, row in table.rows}))
+        remedy = f"Keep one, or select some rows, as in {_condition(table, column, first[column])}."
+    return TableError(
+        f"lines {lines[0]} and {lines[1]} give two values for the time {time:g}. {remedy}"
+    )
+
+
+def _notes(table: Table, found: SeriesRows, gaps: int) -> list[str]:
+    notes, steps = [], np.diff(found.times)
+    usual, k = np.median(steps), steps.argmax()
+    is_even = np.mean(abs(steps - usual) < _UNEVENNESS * usual) >= _EVEN_SHARE
+    if is_even and steps[k] >= _SKIPPED * usual and not gaps:
+        notes.append(
+            f"rows are {usual:g} apart, but line {found.lines[k + 1]} jumps from "
+            f"{found.times[k]:g} to {found.times[k + 1]:g}. That stretch is bridged."
+        )
+    if (mark := cells.stray_mark(found.values)) is not None:
+        notes.append(
+            f"line {found.lines[found.values.argmin()]} has {mark:g}, which is taken as a value. "
+            f'If it stands for no data, set nodata = {mark:g} and gaps = "bridge".'
+        )
+    for column, name in enumerate(table.names):
+        if name.lower() in _STATION_NAMES and len({row[column] for _, row in table.rows}) > 1:
+            example = _condition(table, column, table.rows[0][1][column])
+            notes.append(
+                f"rows with several values of {name} are joined. To take one, set {example}."
+            )
+    return notes
+
+
+@functools.lru_cache(32)
+def read_rows(path: Path, stamp: object, keys: SeriesKeys) -> SeriesRows:
+    """Reads a series. `stamp` changes when the file does, so that the cache serves no old one."""
+    named = (keys.name, keys.column, keys.times.column, *selection.names_in(keys.rows))
+    table = read_table(path, {name.lower() for name in (*named, *times.NAMES) if name}, keys.sheet)
+    table = selection.select_rows(table, keys.rows)
+    column = _named_column(table, keys)
+    when, used = times.read_times(table, keys.times, column)
+    column = _only_other_column(table, used, keys) if column is None else column
+    values, lines = table.numbers(column), np.array([line for line, _ in table.rows])
+    is_gap = ~np.isfinite(values) | (values == keys.nodata)
+    if (faulty := ~np.isfinite(when) | (is_gap & (not keys.bridges_gaps))).any():
+        remedy = (
+            'set gaps = "bridge" to leave out such rows'
+            if np.isfinite(when).all()
+            else "delete the row"
+        )
+        raise TableError(f"line {lines[faulty][0]} has a gap. Fill it in, or {remedy}.")
+    order = np.flatnonzero(~is_gap)[np.argsort(when[~is_gap], kind="stable")]
+    repeats = np.diff(when[order]) == 0
+    if (clashes := np.flatnonzero(repeats & (np.diff(values[order]) != 0))).size:
+        pair = order[clashes[0] :][:2]
+        raise _two_values(table, lines[pair], when[pair[0]], [*used, column])
+    if len(order) - repeats.sum() < 2:
+        raise TableError("it has values for fewer than two times. Add rows, or use a parameter.")
+    order = order[np.append(True, ~repeats)]
+    found = SeriesRows(when[order], values[order], lines[order], ())
+    return found._replace(notes=tuple(_notes(table, found, int(is_gap.sum()))))

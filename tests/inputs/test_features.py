@@ -1,0 +1,152 @@
+"""Polygons, lines and points on a domain, against testing each cell by hand."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pyproj
+import pytest
+import shapely
+from gis import like, write_boxes
+from helpers import refusal, start
+
+import parsim
+
+
+def write_shapes(shapes, values=None, path="m.geojson"):
+    features = [
+        {"type": "Feature", "properties": {"n": n}, "geometry": shape.__geo_interface__}
+        for shape, n in zip(shapes, values or [1] * len(shapes), strict=True)
+    ]
+    Path(path).write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    return {"file": path, "attribute": "n"} if values else path
+
+
+def on(entry, **domain):
+    return {
+        "maps": {"m": entry},
+        "species": {"u": {"initial": "m"}},
+        "domain": domain,
+        "time": {"end": 0},
+    }
+
+
+def world():
+    """Ragged countries all over the globe, and a continent around the south pole."""
+    chance, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 14, endpoint=False)
+    countries = [shapely.box(-180, -90, 180, -78)]
+    for lon in range(-174, 180, 12):
+        for lat in range(-66, 80, 12):
+            radii = chance.uniform(2, 6, angles.size)
+            countries.append(
+                shapely.Polygon(np.c_[lon + radii * np.cos(angles), lat + radii * np.sin(angles)])
+            )
+    return countries
+
+
+GRIDS = {
+    32601: (-177, 52),
+    32660: (178, 60),
+    32760: (179, -17),
+    32633: (15, 46),
+    32718: (-75, -12),
+    32647: (99, 15),
+    32610: (-123, 45),
+    32755: (147, -35),
+    27700: (-2, 54),
+    2154: (3, 46),
+    3035: (10, 52),
+    5070: (-96, 38),
+    3577: (134, -25),
+    2193: (173, -41),
+    3006: (16, 62),
+    28992: (5, 52),
+    2056: (8, 47),
+    3031: (0, -82),
+    3413: (-45, 80),
+    31467: (9, 51),
+}
+
+
+@pytest.mark.parametrize("code", GRIDS)
+def test_the_worlds_countries_on_a_national_grid(code):
+    countries = world()
+    to_grid = pyproj.Transformer.from_crs(4326, code, always_xy=True)
+    x, y = (each + np.array([-9e5, 9e5]) for each in to_grid.transform(*GRIDS[code]))
+    entry = write_shapes(countries, list(range(1, len(countries) + 1)))
+    found = start(on(entry, crs=code, x=x.tolist(), y=y.tolist(), cells=30))[0]
+    centres = np.meshgrid(
+        *(low + 6e4 * (np.arange(30) + 0.5) for low in (x[0], y[0])), indexing="ij"
+    )
+    degrees = pyproj.Transformer.from_crs(code, 4326, always_xy=True).transform(*centres)
+    right = sum(k * shapely.contains_xy(each, *degrees) for k, each in enumerate(countries, 1))
+    assert (found == right).all() and 0 < (right > 0).mean() < 1
+
+
+def test_islands_on_both_sides_of_180_degrees():
+    boxes = [(177, -18.5, 180, -16), (-180, -17, -179, -16)]
+    case = like(
+        {"file": write_shapes([shapely.box(*each) for each in boxes]), "resample": "average"},
+        cells=40,
+    )
+    loaded, geod = parsim.load(case), pyproj.Geod(ellps="WGS84")
+    right = sum(
+        abs(geod.geometry_area_perimeter(shapely.box(*b).segmentize(0.01))[0]) for b in boxes
+    )
+    assert not loaded.notes
+    assert start(case).sum() * np.prod(loaded.domain.spacing) == pytest.approx(
+        right / 1e6, rel=2e-3
+    )
+
+
+@pytest.mark.parametrize("points", ["centres", "nodes"])
+def test_a_line_gives_its_length_in_each_cell(points):
+    lines = [
+        shapely.LineString([(-1, 0.3), (2.2, 2.9), (7, 1.1)]),
+        shapely.LineString([(1.2, 0), (1.2, 9)]),
+    ]
+    entry = write_shapes(lines, [1, 2.5]) | {"crs": 3035}
+    found = start(on(entry, x=[0, 4], y=[0, 3], cells=[8, 3], points=points))[0]
+    for (i, j), value in np.ndenumerate(found):
+        x, y = ((k + 0.5 * (points == "centres")) * h for k, h in ((i, 0.5), (j, 1)))
+        cell = shapely.box(x - 0.25, y - 0.5, x + 0.25, y + 0.5) & shapely.box(0, 0, 4, 3)
+        right = sum(n * (line & cell).length for line, n in zip(lines, (1, 2.5), strict=True))
+        assert value == pytest.approx(right / cell.area, abs=1e-12)
+
+
+def test_rivers_and_sites_of_the_whole_world_are_cut_to_the_domain():
+    domain = {"crs": 32633, "units": "km", "x": [300, 700], "y": [4900, 5300], "cells": 20}
+    river = shapely.LineString([(14, 45), (16, 46)])
+    lines = start(on(write_shapes([river, shapely.LineString([(-80, -20), (-50, 10)])]), **domain))
+    assert lines.sum() * 400 == pytest.approx(
+        pyproj.Geod(ellps="WGS84").geometry_length(river) / 1e3, rel=1e-3
+    )
+    sites = shapely.points([(15.1, 46), (15.1, 46), (14, 45), (-165, 46)])
+    assert start(on(write_shapes(sites), **domain)).sum() * 400 == pytest.approx(3)
+    counts = start(on(write_shapes(sites, [5, 7, 1, 99]), **domain)) * 400
+    assert (counts.max(), counts.sum()) == pytest.approx((12, 13))
+
+
+def test_a_zipped_shapefile_is_read_as_it_was_downloaded():
+    right = start(like(write_boxes("land.shp", {1: (8, 50, 9, 51), 2: (10, 50, 11, 52)}), cells=9))
+    with zipfile.ZipFile("land.zip", "w") as archive:
+        for part in Path().glob("land.*"):
+            if part.suffix != ".zip":
+                archive.write(part, f"../data/{part.name}")
+        archive.writestr("__MACOSX/data/._land.shp", "x")
+    assert (start(like("land.zip", cells=9)) == right).all() and 0 < right.mean() < 1
+
+
+def test_features_that_cannot_be_a_field_are_refused_with_a_remedy():
+    metres = write_shapes([shapely.box(5e5, 5e6, 5.1e5, 5.01e6)])
+    assert 'crs = "EPSG' in refusal(like(metres, cells=4))
+    assert start(like({"file": metres, "crs": 32633}, cells=4)).all()
+    assert "lines and polygons" in refusal(
+        like(write_shapes([shapely.box(0, 0, 1, 1), shapely.LineString([(0, 0), (1, 1)])]), cells=4)
+    )
+    assert "Set domain.x and y" in refusal(like(write_shapes([shapely.Point(8, 50)]), cells=4))
+    Path("m.geojson").write_text(
+        '{"type": "Polygon", "coordinates": [[[0,0],[NaN,0],[1,1],[0,0]]]}'
+    )
+    assert "feature 1 has a vertex" in refusal(like("m.geojson", cells=4))

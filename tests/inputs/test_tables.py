@@ -1,0 +1,272 @@
+"""Tables as stations publish them: each gives the same values, or a refusal, and never others."""
+
+import random
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+from helpers import exhaustive, refusal
+
+import parsim
+
+ORIGIN = datetime(2020, 1, 1)
+
+
+def case_with(text, unit="days", file="rain.csv", **keys):
+    if text is not None:
+        Path(file).write_text(text, encoding="utf-8")
+    return {
+        "species": {"u": {"reaction": "rain", "initial": 0}},
+        "series": {"rain": {"file": file, **keys}},
+        "time": {"end": 0, "origin": ORIGIN.date(), "unit": unit},
+    }
+
+
+def rows_of(case):
+    table = parsim.load(case).series[0].table
+    return np.array([table.knots, table(table.knots)]).T
+
+
+TWO_DAYS = {
+    "an empty first flag": "date,rain,fog,hail\n2020-01-01,1,,\n2020-01-02,3,1,1\n",
+    "empty last columns": "date,rain,flag,note\n2020-01-01,1,,\n2020-01-02,3,,\n",
+    "compact dates": "date,rain\n20200101,1\n20200102,3\n",
+    "a space after commas": "date, rain, wind\n2020-01-01, 1, 5\n2020-01-02, 3, 6\n",
+    "numbers in text": "date,site,rain\n2020-01-01,plot 4 row 7,1\n2020-01-02,plot 4 row 7,3\n",
+    "quoted names": '"ID","NAME","DATE","RAIN"\n"U1","OXFORD, UK","2020-01-01","1"\n'
+    '"U1","OXFORD, UK","2020-01-02","3"\n',
+    "a commented header": "# STN  LON(east)\n# 260: 5.180\n#\n# STN,YYYYMMDD,  RAIN\n"
+    "  260,20200101,    1\n  260,20200102,    3\n",
+    "a table above it": "latitude,longitude\n52.5,13.4\n\ntime,rain (mm)\n2020-01-01T00:00,1\n"
+    "2020-01-02T00:00,3\n",
+    "a row of widths": "agency\tdatetime\train\n5s\t20d\t14n\nA\t2020-01-01\t1\nA\t2020-01-02\t3\n",
+    "padding, marks and a remark": "Oxford\nLat 51.761 Lon -1.262, 63 metres\n"
+    "  yyyy  mm  dd   tmax   rain\n                 degC     mm\n  2020   1   1           1.0*\n"
+    "  2020   1   2    9.1    3.0   Provisional\n  2020   1   2    9.1    3.0\n",
+    "the day of the year": "YEAR,DOY,rain\n2020,1,1\n2020,2,3\n",
+    "a time of day": "Date;Time;rain;eor\n01.01.2020;00:00;1,0;eor\n01.01.2020;24:00;3,0;eor\n",
+    "spaces within dates": "date rain\nJan 1 2020 1\nJan 2 2020 3\n",
+    "a line break and a footer": 'date,note,rain\n2020-01-01,"wet,\nand cold",1\n2020-01-02,,3\n'
+    "Source: a gauge\n",
+    "an index without a name": ",rain\n2020-01-01,1\n2020-01-02,3\n",
+}
+
+
+@pytest.mark.parametrize("name", TWO_DAYS)
+def test_an_export_is_read_as_it_was_downloaded(name):
+    assert rows_of(case_with(TWO_DAYS[name])).tolist() == [[0, 1], [1, 3]]
+
+
+def test_calendar_years_and_months():
+    assert rows_of(case_with("year,rain\n2020,1\n2021,3\n", "years"))[:, 0].tolist() == [0, 1]
+    assert rows_of(case_with("year,rain\n0,1\n4,3\n", "years"))[:, 0].tolist() == [0, 4]
+    assert rows_of(case_with("year,mm\n2020,1\n2020.5,3\n"))[:, 0].tolist() == [0, 183]
+    assert rows_of(case_with("Year,Month,mm\n2020,Jan,1\n2020,Mar,3\n"))[:, 0].tolist() == [0, 60]
+
+
+STATIONS = "station,name,depth,date,rain\n" + "".join(
+    f"{station},{name},{depth},2020-01-0{day},{station + depth + day}\n"
+    for station, name in ((100, "Ely"), (200, "St Ives"))
+    for depth in (0, 10)
+    for day in (1, 2)
+)
+
+
+@pytest.mark.parametrize(
+    ("rows", "first"),
+    [
+        ("station == 200 and depth < 5", 201),
+        ("name == 'St Ives' and not depth == 0", 211),
+        ("`station` in [0100, 7] and 5 < depth <= 10 and date >= '2020-01-01'", 111),
+    ],
+)
+def test_rows_are_selected(rows, first):
+    assert rows_of(case_with(STATIONS, rows=rows))[:, 1].tolist() == [first, first + 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message", "remedy"),
+    [
+        ("date,rain\n01/01/2020,1\n02/01/2020,3\n", {}, "ambiguous", {"date_format": "%d/%m/%Y"}),
+        ("date,rain\n1-Jan-20,1\n2-Jan-20,3\n", {}, "two digits", {"date_format": "%d-%b-%y"}),
+        ("t,rain\n0,1\n0.5,\n1,3\n", {}, 'gaps = "bridge"', {"gaps": "bridge"}),
+        ("t,rain\n0,1\n0.5,-9\n1,3\n", {"nodata": -9}, "line 3 has a gap", {"gaps": "bridge"}),
+        ("id,t,rain\nb,0,1\nb,1,3\nc,0,9\n", {}, "rows = \"id == 'b'\"", {"rows": "id == 'b'"}),
+        ("id,t,rain\nb,0,1\nb,1,3\n", {"rows": "id == b"}, "in quotes", {"rows": "id == 'b'"}),
+        ("id,t,rain\n7,0,1\n7,1,3\n", {"rows": "id == 8"}, "which has id = 7", {"rows": "id == 7"}),
+    ],
+)
+def test_a_refusal_names_a_remedy_that_works(text, keys, message, remedy):
+    assert message in refusal(case_with(text, **keys))
+    assert rows_of(case_with(text, **keys | remedy)).tolist() == [[0, 1], [1, 3]]
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        ("t wind rain\n0 5 1\n1 3\n2 5 1\n", {}, "line 3 has a gap"),
+        ("t,rain,note\n0,1," + "a" * 140_000 + "\n1,3,b\n", {}, "Shorten it"),
+        ("t,rain\n0,1\n1,3\n", {"rows": "open('made', 'w') == 1"}, "only columns"),
+        ("date,rain\n2020-02-30,1\n2020-03-01,3\n", {}, "there is no date"),
+    ],
+    ids=["a missing cell", "a long cell", "a call", "no such day"],
+)
+def test_what_cannot_be_read_is_refused(text, keys, message):
+    assert message in refusal(case_with(text, **keys)) and not Path("made").exists()
+
+
+def test_stations_that_follow_each_other_are_not_joined_in_silence():
+    (note,) = parsim.load(case_with("station,t,rain\n1,0,1\n2,1,3\n")).notes
+    assert 'rows = "station == 1"' in note
+
+
+def test_a_sheet_is_a_series_or_a_map():
+    book = openpyxl.Workbook()
+    for row in (["Gauge 7"], [], ["date", "rain"], [ORIGIN, 1], [ORIGIN + timedelta(0.5), 3.5]):
+        book.active.append(row)
+    grid = book.create_sheet("grid")
+    grid.append([1.5, 2]), grid.append([3, 4])
+    book.save("book.xlsx")
+    assert "sheets Sheet, grid" in refusal(case_with(None, file="book.xlsx"))
+    case = case_with(None, file="book.xlsx", sheet="Sheet")
+    assert rows_of(case).tolist() == [[0, 1], [0.5, 3.5]]
+    case |= {"maps": {"m": {"file": "book.xlsx", "sheet": "grid"}}}
+    case |= {"domain": {"x": [0, 1], "y": [0, 1], "cells": 2}}
+    parsim.run(case, "out", {"species.u.initial": "m", "time.end": 0.1}, quiet=True)
+    Path("book.xlsx").unlink()
+    parsim.resume("out", {"time.end": 0.5}, quiet=True)
+    assert parsim.open("out").u[0].values.tolist() == [[3, 1.5], [4, 2]]
+
+
+DATE_COLUMNS = [
+    *({"date": each} for each in ("%Y-%m-%d", "%Y%m%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y")),
+    *({"Date": each} for each in ("%d-%b-%Y", "%b %d %Y", "%B %d, %Y", "%Y/%m/%d")),
+    {"year": "%Y", "month": "%m", "day": "%d"},
+    {"YYYY": "%Y", "DOY": "%j"},
+]
+CLOCK_COLUMNS = [
+    *({"time": each} for each in ("%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M %p", "%Y%m%d%H")),
+    {"date": "%Y-%m-%d", "time": "%H:%M"},
+    {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H"},
+]
+NOTES = ["Station 162, Oxford", "Lat 51.76 Lon -1.26", "# made 2021-03-04", "elevation: 63 m", ""]
+
+
+def spelled(chance):
+    """Returns a drawn table as text, its keys, and its right times and values."""
+    is_hourly, count = chance.random() < 0.3, chance.choice([2, 3, 20])
+    times = np.arange(count) * (7 / 24 if is_hourly else chance.choice([1, 9]))
+    values = [round(chance.uniform(-9, 99), chance.choice([0, 2])) for _ in times]
+    separator = chance.choice([",", ", ", ";", "\t", "|", " ", "padded"])
+    point = "," if separator in ";\t|" and chance.random() < 0.5 else "."
+    dates = [ORIGIN + timedelta(hours=round(24 * t)) for t in times]
+    formats = chance.choice(CLOCK_COLUMNS if is_hourly else DATE_COLUMNS)
+    others = {
+        "rain": [f"{value:g}".replace(".", point) for value in values],
+        "flag": [chance.choice(["", "", "E"]) for _ in times],
+        "wind": [chance.choice(["", "4", "17"]) for _ in times],
+        "place": ["plot 4, row 7"] * count,
+    }
+    blocks = [{name: [d.strftime(f) for d in dates] for name, f in formats.items()}]
+    blocks += [{n: cells} for n, cells in others.items() if n == "rain" or chance.random() < 0.4]
+    chance.shuffle(blocks)
+    columns = {name: cells for block in blocks for name, cells in block.items()}
+    quotes_all = chance.random() < 0.2
+
+    def line(cells):
+        needs = separator.strip() if separator not in (" ", "padded") else " "
+        cells = [f'"{c}"' if quotes_all or (c and needs and needs in c) else c for c in cells]
+        return (
+            "".join(c.rjust(24) for c in cells) if separator == "padded" else separator.join(cells)
+        )
+
+    rows = [line(cells) for cells in zip(*columns.values(), strict=True)]
+    units = [line(["(mm)"] * len(columns))] if chance.random() < 0.2 else []
+    above = chance.sample(NOTES, chance.randrange(4))
+    footer = ["Source: the gauge"] if chance.random() < 0.2 else []
+    lines = [*above, line(columns), *units, *rows[:: chance.choice([1, -1])], *footer]
+    return "\n".join(lines) + "\n", np.array([times, values]).T
+
+
+def test_a_table_in_drawn_spellings_gives_its_values_or_a_refusal():
+    read = 0
+    for seed in range(400):
+        text, right = spelled(random.Random(seed))
+        try:
+            found = rows_of(case_with(text, file=f"{seed}.csv"))
+        except parsim.InputError as error:
+            # Only these two can be ambiguous: the order of day and month, and unmarked empty cells.
+            assert "date_format" in str(error) or "has a gap" in str(error), f"{error}\n{text}"
+            continue
+        np.testing.assert_allclose(found, right, atol=1e-9, err_msg=text)
+        read += 1
+    assert read > 300
+
+
+def mutated(chance, text, pieces):
+    for _ in range(chance.randrange(1, 6)):
+        at, length = chance.randrange(len(text) + 1), chance.choice([0, 0, 1, 3, 30])
+        piece = chance.choice([*pieces, text[at : at + 20]]) * chance.choice([1, 1, 1, 1, 3000])
+        text = text[:at] + piece + text[at + length :]
+    return text
+
+
+@pytest.mark.parametrize("count", [150, exhaustive(20_000)])
+def test_no_damaged_table_gives_a_traceback(count):
+    pieces = [
+        *',;|\t\n"#-/:.e 09',
+        "",
+        "NA",
+        "1e999",
+        "٣",
+        "²",
+        "9999-12-31",
+        "0001-01-01",
+        "PM",
+        "nan",
+    ]
+    refused = 0
+    for seed in range(count):
+        chance = random.Random(seed)
+        text = mutated(chance, chance.choice([spelled(chance)[0], STATIONS]), pieces)
+        rows = mutated(chance, "depth < 5 or name == 'Ely'", [*"`'()[]-=<", "not ", " in "])
+        keys = chance.choice(
+            [{}, {}, {"rows": rows}, {"date_format": mutated(chance, "%d/%m", "%Yjz")}]
+        )
+        try:
+            parsim.load(
+                case_with(text, chance.choice(["days", "years"]), f"{seed % 97}.csv", **keys)
+            )
+        except parsim.InputError as error:
+            assert len(str(error)) < 200_000
+            refused += 1
+    assert 0.3 * count < refused < count
+
+
+@pytest.mark.parametrize("count", [150, exhaustive(20_000)])
+def test_no_damaged_expression_gives_a_traceback(count):
+    whole = ["r*u*(1 - average(u, 1)/K) - past(u, 2)^2", "where(x < 3 and t > 1, exp(-u), 2e-3)"]
+    pieces = [
+        *"()[],+-*/^%<=.e 09xut",
+        "",
+        "grad(",
+        "total(",
+        "1e308",
+        "not ",
+        "**",
+        "²",
+        "poisson(",
+    ]
+    refused = 0
+    for seed in range(count):
+        chance = random.Random(seed)
+        key = chance.choice(["reaction", "diffusion", "velocity", "initial"])
+        species = {"initial": 1, key: mutated(chance, chance.choice(whole), pieces)}
+        case = {"species": {"u": species}, "parameters": {"r": 1, "K": 2}, "time": {"end": 1}}
+        try:
+            parsim.load(case | {"domain": {"x": [0, 9], "cells": 18}})
+        except parsim.InputError:
+            refused += 1
+    assert 0.3 * count < refused < count
