@@ -34,8 +34,14 @@ from parsim.model.walls import Side, WallCondition
 def _face_flux(diffusivity: Expr, motility: Expr, u: Expr, beyond: Densities, level: Expr) -> Expr:
     """Returns h/2 times the flux of u that a face lets in from a wall where u is `level`.
 
-    `beyond` holds the densities that the coefficients see on the far side. The ghost cell holds
-    2·level - u, and the skew counts twice because the wall is only half a cell away.
+    `face_flux.py` writes the flux between two points as (mean·difference + skew·sum)/distance. The
+    mean is a diffusivity, and the skew is half the change of the motility between the points. Here
+    the far point is the ghost cell, which holds 2·level - u at the distance h. So
+
+        flux·h/2 = mean·(level - u) + 2·skew·level.
+
+    The skew counts twice, because the coefficients see the densities `beyond`, which are those on
+    the wall, and it changes as much again on the way to the ghost cell.
     """
     parts = [u, *sympy.Tuple(diffusivity, motility).atoms(sym.Density, sym.Nonlocal)]
     low, high = ({part: sympy.Dummy() for part in parts} for _ in range(2))
@@ -53,25 +59,31 @@ def _diffusion_at_wall(
     face: BoundaryFace,
     values: WallValues,
 ) -> Expr:
-    """Returns the inward diffusive flux of species i that the ghost rules miss at a wall."""
+    """Returns the inward diffusive flux of species i that the ghost rules miss at a wall.
+
+    For each species j whose gradient drives i, it subtracts the flux that the operators already
+    give under j's ghost rule. If the wall sets the value of i, it then adds the true flux, with j
+    at its density on the wall. Otherwise the caller adds the flux that the wall prescribes.
+    """
     levels = {sym.species(j): conditions[j].level for j in values.diffusing}
-    ruled = {u: level for u, level in levels.items() if level is not None}
+    ghost_levels = {u: level for u, level in levels.items() if level is not None}
     total = S.Zero
     for j in values.diffusing:
         u, diffusivity = sym.species(j), face.diffusivity(species, j)
         motility = species.motility if i == j else S.Zero
         if diffusivity == 0 and motility == 0:
             continue
-        if u in ruled:
-            total -= _face_flux(diffusivity, motility, u, ruled, ruled[u])
+        if u in ghost_levels:
+            total -= _face_flux(diffusivity, motility, u, ghost_levels, ghost_levels[u])
         if conditions[i].level is None:
             continue
         # An error of O(h) in a diffusivity keeps the second order, but one in m·u does not.
         beyond = dict(values.start)
         beyond |= {w: values.density(w.index) for w in motility.atoms(sym.Density)}
         total += _face_flux(diffusivity, motility, u, beyond, values.density(j))
-        moved = face.motility_on_wall(species) - motility if i == j else S.Zero
-        total += with_densities(moved, beyond) * values.density(j)
+        # The motility on the wall differs from that in the cell by its place as well.
+        motility_change = face.motility_on_wall(species) - motility if i == j else S.Zero
+        total += with_densities(motility_change, beyond) * values.density(j)
     return 2 * face.share * total
 
 
@@ -127,7 +139,8 @@ def _at_wall(
         flux = S.Zero if face.nodes else _diffusion_at_wall(i, species, conditions, face, values)
         if wall.kind == "flux":
             flux += values.flux(i)
-        elif wall.closed and not wall.reflects:  # Otherwise the transport operator sees to it.
+        elif wall.closed and not wall.reflects:
+            # A current truly crosses here, but the transport operator has no rule for it.
             is_solved = sym.species(i) in values.start
             entering = values.density(i) if is_solved else face.moved(condition.value)
             flux += _current(i, everyone, conditions, face, entering)

@@ -41,7 +41,15 @@ GhostRules = tuple[tuple[Ghost, ...], ...]
 
 @dataclass(frozen=True)
 class Wall:
-    """The ghost rules of one species at one side of the box, or at the coast."""
+    """The ghost rules of one species at one side of the box, or at the coast.
+
+    Three properties sound alike:
+
+    - `is_shut`: in the model, nothing crosses it.
+    - `reflects`: in the model, neither a current nor a jump crosses it, but a given flux may.
+    - `closed`: the transport operator passes no current through it. If the model has one there, as
+      under a value that changes, `wall_sources.py` adds it.
+    """
 
     kind: Literal["zero-flux", "value", "flux", "outflow"] = "zero-flux"
     diffusion: Ghost = MIRROR  # for the density in ∇·(D∇u)

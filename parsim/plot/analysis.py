@@ -17,12 +17,13 @@ from parsim.plot import style
 Report = dict[str, Any]
 _REGION_COLOURS = ["#ffffff", "#e3eef6", "#f6c28b", "#b7dfc9", "#d9a7c7", "#bbbbbb"]
 _CURVE_STYLES = {"hopf": "--", "turing": "-", "existence": ":"}
-_MARKERS = {"fold": "s", "hopf": "o", "turing": "^", "transcritical": "D"}
+_MARKERS = {"fold": "s", "hopf": "o", "turing": "^", "transcritical": "D", "flip": "v"}
 
 
 def draw_all(
     analysis: Analysis, report: Report, folder: Path, suffix: str = ".png"
 ) -> Iterator[Path]:
+    """Draws each picture that the report has data for, and yields its path."""
     pictures = {
         "dispersion": (
             dispersion,
@@ -47,6 +48,7 @@ def draw_all(
 
 
 def dispersion(analysis: Analysis, report: Report, path: Path) -> None:
+    """Draws the growth rate of a wave against its wave number, for up to eight equilibria."""
     regular = [
         (i, entry) for i, entry in enumerate(report["equilibria"], 1) if not entry["singular"]
     ]
@@ -58,9 +60,9 @@ def dispersion(analysis: Analysis, report: Report, path: Path) -> None:
             turing, states = entry["turing"], analysis.model.state_of(entry["state"])[None]
             scales = analysis.dispersion.wavenumbers(states)
             edge = turing["band"] and turing["band"][1]
-            k = np.linspace(
-                0, 1.6 * edge if edge else 1.5 * np.sqrt(scales[0] * 100 * scales[-1] / 30), 400
-            )
+            # Without a band of growing waves, the axis ends near the middle of those searched.
+            middle = np.sqrt(scales[0] * 100 * scales[-1] / 30)
+            k = np.linspace(0, 1.6 * edge if edge else 1.5 * middle, 400)
             rates = analysis.dispersion.rates(
                 states, k[None], direction=np.array(turing["direction"])
             )[0]

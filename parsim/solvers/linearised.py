@@ -1,7 +1,8 @@
 """Solves with I - γ(J + L), where J is the reactions' Jacobian and L is diffusion.
 
 The Rosenbrock scheme needs this. In 1D the solve is exact. In 2D and 3D the matrix is replaced by
-(I - γJ)(I - γL), which that scheme allows without losing its order.
+(I - γJ)(I - γL), which that scheme allows without losing its order. For the same reason, I - γL
+need only be inverted roughly, which Chebyshev iteration does where no transform applies.
 
 The eliminations do not pivot. That makes them independent of the species' units, and lets them
 vectorise. A pivot vanishes only if a step spans a growth time, and step control then retakes it.

@@ -132,7 +132,8 @@ class _Linearisation:
         self.evaluate(0.0, start)
         self.time_scales = {i: self._time_scale(i) for i in loop.members}
         self._gammas, self._shift = self.time_scales, 0.0
-        decays = all(sym.is_constant(s) and case.value(s) <= 0 for s in loop.slopes.values())
+        # The preconditioner is the exact inverse only if γ is 1 over a decay rate that is not 0.
+        decays = all(sym.is_constant(s) and case.value(s) < 0 for s in loop.slopes.values())
         self._is_direct = count == 1 and decays and not loop.has_free_level
 
     def _time_scale(self, i: int) -> float:
@@ -221,7 +222,10 @@ class _Linearisation:
             row[:] = self._work[i]
 
     def _operator(self, given: Array, out: Array) -> None:
-        """Applies the preconditioned operator, S·γ·(σ - J - L)x = x - S·γ·(x/γ - σx + Jx)."""
+        """Applies the preconditioned operator, S·γ·(σ - J - L)x = x - S·γ·(x/γ - σx + Jx).
+
+        Since 1/γ - σ is 1 over the species' time scale, that is all that x is divided by.
+        """
         x, rows = given.reshape(self._right.shape), out.reshape(self._right.shape)
         for i, row, own in zip(self._loop.members, rows, x, strict=True):
             np.divide(own, self.time_scales[i], out=row)
@@ -259,9 +263,7 @@ class _LoopSolver:
         return self._block.global_max(found).reshape(len(stacks), -1)
 
     def settle(self, t: float, u: Array) -> bool:
-        """Replaces the guess in the loop's rows of u by a solution, and returns whether it
-        could.
-        """
+        """Replaces the guess in the loop's rows of u by a solution. Returns whether it could."""
         found = self._solve_linear(t, u) if self._loop.is_linear else self._solve_nonlinear(t, u)
         if found is None:
             return False
@@ -287,7 +289,10 @@ class _LoopSolver:
         guess = u[self._members]
         scales, dips = self._peaks(guess, np.minimum(guess, 0.0))
         non_negative = dips <= _NEGATIVE * scales
-        for keeps_sign in [non_negative, ~np.ones_like(non_negative)][: 1 + non_negative.any()]:
+        attempts = [non_negative]
+        if non_negative.any():  # If no such solution is found, one of any sign will do.
+            attempts.append(np.zeros_like(non_negative))
+        for keeps_sign in attempts:
             start, step = guess, min(self._linear.time_scales.values())
             for rounds_left in range(_ROUNDS, -1, -1):
                 u[self._members] = start
@@ -304,16 +309,16 @@ class _LoopSolver:
             linear.evaluate(t, u)
             new = linear.solve(t, u)
             u[self._members] = kept = self._non_negative(new, keeps_sign)
-            peaks, asked, moved, sizes = self._peaks(
+            peaks, newton_step, clipped_step, sizes = self._peaks(
                 kept, new - linear.point, kept - linear.point, linear.term_sizes
             )
             if not iteration:
                 least_sizes = _VANISHED * sizes
             small = _SETTLED * np.maximum(peaks, _VANISHED * scales)
-            if not np.isfinite(asked).all():
+            if not np.isfinite(newton_step).all():
                 return None
-            if (moved <= small).all():
-                if (asked > np.maximum(small, _NEGATIVE * peaks) + moved).any():
+            if (clipped_step <= small).all():
+                if (newton_step > np.maximum(small, _NEGATIVE * peaks) + clipped_step).any():
                     return None  # Only the sign holds it back.
                 if self._has_small_residual(t, u, least_sizes):
                     return peaks
@@ -372,8 +377,11 @@ class Balances:
         yield from choice.needs(balances := case.balances, split)
         for loop in _loops(balances):
             count, constant = len(loop.members), all(map(sym.is_constant, loop.slopes.values()))
+            # GMRES touches about half of its vectors, and none if the solve is direct.
             filled = 0.0 if constant and not loop.has_free_level else 0.5
+            # Each member has its reaction, its term sizes, its point and its right side.
             yield {"values": Fields(4 * count + len(loop.slopes))}
+            # This counts the temporary arrays of a Newton step, which NumPy allocates.
             yield {"iterates": Fields(0 if loop.is_linear else 9 * count)}
             yield {"Krylov vectors": Fields(count * _RESTART, filled=filled)}
             yield from Formulas.needs(case, split, _expressions(balances, loop))

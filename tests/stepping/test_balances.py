@@ -95,3 +95,11 @@ def test_three_ranks_find_what_one_does():
     for name in "usr":
         one, three = (parsim.open(folder)[name] for folder in ("one", "three"))
         np.testing.assert_allclose(three, one, atol=1e-9)
+
+
+@pytest.mark.parametrize("decay", [0, 1e-9])
+def test_a_decay_rate_of_zero_leaves_diffusion_alone(decay):
+    signal = {"steady": True, "reaction": "u - k*s", "diffusion": 1, "walls": "absorbing"}
+    case = on_defaults({"u": {"initial": 8}, "s": signal}, cells=100, parameters={"k": decay})
+    (x,) = points(case)
+    np.testing.assert_allclose(solve(case)[1], 4 * x * (1 - x), atol=2e-4)

@@ -42,9 +42,7 @@ class Scan:
         return search.newton(self._model, states, {self._symbol: values})
 
     def _equilibria(self) -> list[Array]:
-        """Returns the equilibria at each sample: those of the full searches,
-        continued both ways.
-        """
+        """Returns the equilibria at each sample, continued both ways from the full searches."""
         found = [np.empty((0, self._model.size))] * _SAMPLES
         for i in np.linspace(0, _SAMPLES - 1, _FULL_SEARCHES).astype(int):
             found[i] = search.search(self._model, {self._symbol: self._values[i]})[0]
@@ -65,8 +63,8 @@ class Scan:
         """Returns a test function that changes sign where two eigenvalues add up to 0."""
         eigenvalues = self._eigenvalues(states, values)
         if self._model.generation or self._model.delays:  # Only the leading oscillation is known.
-            turning = np.where(eigenvalues.imag != 0, eigenvalues.real, -1e3)
-            return turning.max(axis=1, initial=-1e3)
+            none = -1e3  # Any negative number serves where nothing oscillates.
+            return np.where(eigenvalues.imag != 0, eigenvalues.real, none).max(axis=1, initial=none)
         i, j = np.triu_indices(eigenvalues.shape[1], 1)
         return (eigenvalues[:, i] + eigenvalues[:, j]).prod(axis=1).real
 
@@ -76,9 +74,7 @@ class Scan:
         return np.nan_to_num(peak.real, nan=-1.0)
 
     def run(self) -> dict[str, Any]:
-        """Returns the report's `thresholds` entry: the points in order, and the branches for a
-        diagram.
-        """
+        """Returns the report's `thresholds`: the points in order, and the branches to draw."""
         found = self._equilibria()
         states = np.vstack(found)
         sample = np.repeat(np.arange(_SAMPLES), [len(each) for each in found])
@@ -87,6 +83,7 @@ class Scan:
         for way in ways:
             onward = self._values[np.clip(sample + way, 0, _SAMPLES - 1)]
             continued = self._follow(states, onward)
+            # A branch ends if continuing it onward and back does not return to the same state.
             ends = ~search.same(self._follow(continued, values), states)
             for i in np.flatnonzero(ends):
                 points += self._fold(states[i], values[i])
@@ -197,6 +194,7 @@ class Scan:
         scale = scale[present] + 1e-300
 
         def unpack(x: Array) -> tuple[Array, float]:
+            """x holds each density over its start, and last the parameter in steps, plus 1."""
             state = start.copy()
             state[present] *= x[:-1]
             return state, near + step * (x[-1] - 1)

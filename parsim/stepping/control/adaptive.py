@@ -376,7 +376,8 @@ class AdaptiveSteps(Integrator):
         if name == self._scheme.name:
             return
         idle = self._idle_schemes
-        if self.u.size < _LARGE_BLOCK:
+        # All ranks must decide alike, since building a system takes them all.
+        if len(self.u) * self.case.domain.size < _LARGE_BLOCK * self.block.comm.size:
             idle[self._scheme.name] = self.system, self.stepper
         if name not in idle:
             self.system = System(self.system.landscape.for_scheme(name), self.u, like=self.system)

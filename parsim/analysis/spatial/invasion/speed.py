@@ -33,12 +33,20 @@ Growth = Callable[[float], float]
 _CELLS_ALONG = 16
 # The residents' profile across x is the median of so many columns.
 _COLUMNS = 33
-# Residents count as even along an axis if they vary by less than this share of their peak.
-_EVEN = 1e-3
+# Residents count as uniform along an axis if they vary by less than this share of their peak.
+_UNIFORM = 1e-3
 # The search for the minimum moves in log μ by this stride, which is less than a factor of 2.5.
 _STRIDE, _MOST_STRIDES = 0.9, 100
 # A kernel that multiplies a wave by more than this is beyond any minimum.
 _LARGEST_FACTOR = 1e12
+# This stands for the speed of a wave that does not exist. Brent's method cannot take infinity.
+_NO_WAVE = 1e30
+# The minimum is located to this in log μ, which gives the speed to about its square.
+_LOCATED = 1e-3
+# A speed is near its limit once a stride changes it by less than this share.
+_NEAR_LIMIT = 1e-3
+# A wave that no grid has to hold is tried until it falls by exp(this) across one cell of the case.
+_STEEPEST_WITHOUT_GRID = 1e4
 
 
 class NoSpeed(Exception):
@@ -58,47 +66,59 @@ class Speed(NamedTuple):
 
 
 def _least(growth: Growth, length: float, steepest: float) -> tuple[float, float]:
-    """Returns the least λ(μ)/μ and its μ, for μ up to `steepest`. The domain has this `length`."""
+    """Returns the least speed c(μ) = λ(μ)/μ, and its μ.
+
+    It walks downhill in log μ, from a wave as long as the domain, until both neighbours are faster.
+    Brent's method then finds the minimum between them. No wave is tried beyond `steepest`.
+    """
     if not (at_rest := growth(0.0)) > 0:
         raise NoGrowth("it does not grow")
 
     @functools.cache
     def speed(logarithm: float) -> float:
         try:
-            return min(growth(math.exp(logarithm)) / math.exp(logarithm), 1e30)
+            return min(growth(math.exp(logarithm)) / math.exp(logarithm), _NO_WAVE)
         except NoLinearProblem:
-            return 1e30
+            return _NO_WAVE
 
     def at(strides: int) -> float:
         return speed(strides * _STRIDE - math.log(length))
 
     k = 0
     for _ in range(_MOST_STRIDES):
-        slope = math.exp(k * _STRIDE) / length
-        if at(k) >= 1e30:
-            k -= 1
-        elif slope < steepest and at(k + 1) < at(k):
+        may_steepen = (slope := math.exp(k * _STRIDE) / length) < steepest
+        if at(k) < _NO_WAVE and may_steepen and at(k + 1) < at(k):
             k += 1
-        elif at(k - 1) < at(k):
+        elif at(k) == _NO_WAVE or at(k - 1) < at(k):
             k -= 1
-        elif abs(at(k) * slope - at_rest) < 1e-9 * at_rest:
-            raise NoSpeed("it does not move")
-        elif slope < steepest:
-            ends = math.log(slope) - _STRIDE, math.log(slope) + _STRIDE
-            found = minimize_scalar(speed, bounds=ends, options={"xatol": 1e-3})
-            return float(found.fun), math.exp(found.x)
-        elif at(k - 1) - at(k) < 1e-3 * abs(at(k)):
-            # A current without diffusion has its least speed in the limit of a sharp front.
-            return at(k) - (at(k - 1) - at(k)) / math.expm1(_STRIDE), slope
         else:
-            raise NoSpeed("its front is too steep for these cells")
-    raise NoSpeed("its front keeps accelerating")
+            break
+    else:
+        raise NoSpeed("its front keeps accelerating")
+    if math.isclose(at(k) * slope, at_rest):
+        raise NoSpeed("it does not move")
+    if may_steepen:
+        return _minimum_near(speed, math.log(slope))
+    # A current without diffusion is slowest in the limit of a sharp front. There c(μ) = c∞ + a/μ,
+    # so the last two speeds give c∞, if they are close enough to trust that.
+    if (fall := at(k - 1) - at(k)) < _NEAR_LIMIT * abs(at(k)):
+        return at(k) - fall / math.expm1(_STRIDE), slope
+    raise NoSpeed("its front is too steep for these cells")
+
+
+def _minimum_near(speed: Callable[[float], float], logarithm: float) -> tuple[float, float]:
+    """Returns the least speed within a stride of this log μ, and its μ. Waves must lie beyond."""
+    ends = logarithm - _STRIDE, logarithm + _STRIDE
+    found = minimize_scalar(speed, bounds=ends, options={"xatol": _LOCATED})
+    if speed(ends[1]) == _NO_WAVE and speed(found.x + 5 * _LOCATED) == _NO_WAVE:
+        raise NoSpeed("its slowest wave is the steepest that its kernel or its signal allows")
+    return float(found.fun), math.exp(found.x)
 
 
 def _profile(rare: Rare, region: Region) -> Array:
     """Returns the residents on a `region` of a strip: what they mostly are, along each line in x.
 
-    A resident that cannot move keeps its start, which must then be even along most of the line.
+    A resident that cannot move keeps its start, which must then be uniform along most of the line.
     """
     block = rare.problem.block
     columns = np.linspace(0, block.domain.shape[0] - 1, _COLUMNS).round().astype(int)
@@ -108,18 +128,18 @@ def _profile(rare: Rare, region: Region) -> Array:
     median = np.median(sample, axis=1)
     for i in rare.group.residents:
         peak = rare.unknowns.peak(sample[i])
-        share_uneven = (abs(sample[i] - median[i]) > _EVEN * peak).mean(axis=0)
+        share_unlike = (abs(sample[i] - median[i]) > _UNIFORM * peak).mean(axis=0)
         is_fixed = not moves(rare.case, [i]) and i not in rare.case.steady
-        if is_fixed and rare.unknowns.greatest(share_uneven) > 0.5 and _is_set_by_start(rare, i):
+        if is_fixed and rare.unknowns.greatest(share_unlike) > 0.5 and _is_set_by_start(rare, i):
             raise NoSpeed(f"{rare.case.names[i]} is not uniform along x")
-        if is_fixed and rare.unknowns.peak(median[i]) < _EVEN * peak:
+        if is_fixed and rare.unknowns.peak(median[i]) < _UNIFORM * peak:
             raise NoSpeed(f"{rare.case.names[i]} fills too little of the domain along x")
     median[rare.group.absent] = 0.0
     return np.tile(median, (1, region[0].stop - region[0].start))
 
 
 def _is_set_by_start(rare: Rare, i: int) -> bool:
-    """Whether the start, and not a wall, may be what makes a resident uneven along x."""
+    """Whether the start, and not a wall, may be what makes a resident vary along x."""
     initial = rare.case.species[i].initial
     return bool(initial.has(sym.COORDINATES[0], sym.MapValue, sym.Draw, sym.Density))
 
@@ -141,11 +161,14 @@ def _in_uniform_landscape(rare: Rare, case: Case, residents: Array) -> Growth:
         return growth_with(slope, factors)
 
     def matters(is_chosen: list[bool]) -> bool:
-        """Whether the chosen terms act on a rare invader, and do not only crowd a common one."""
+        """Whether the chosen terms act on a rare invader, and do not only crowd a common one.
+
+        It raises the factor of each by 1, and sees whether the growth rate changes.
+        """
         if not any(is_chosen):
             return False
         plain = [waves.factor_on_front(case, term, 0.0) for term in terms]
-        changed = [factor + chosen for factor, chosen in zip(plain, is_chosen, strict=True)]
+        changed = [factor + float(chosen) for factor, chosen in zip(plain, is_chosen, strict=True)]
         return not math.isclose(growth_with(0.0, changed), growth(0.0), rel_tol=1e-5)
 
     if matters([waves.has_fat_tail(case, term) for term in terms]):
@@ -159,7 +182,7 @@ def _by_tilted_matrix(rare: Rare) -> Growth:
     """Returns λ(μ) for a landscape that is periodic along x, from the Jacobian's own entries."""
     with ExitStack() as cleanup:
         if not isinstance(rare, RareAtRest) or rare.linearised(cleanup).has_far_terms:
-            raise NoSpeed("with seasons, events or kernels, it needs a landscape even along x")
+            raise NoSpeed("with seasons, events or kernels, it needs a landscape uniform along x")
     if (cells := rare.case.domain.shape[0]) < _CELLS_ALONG:
         raise NoSpeed(f"{cells} cells along x are too few to tell")
 
@@ -173,19 +196,20 @@ def _by_tilted_matrix(rare: Rare) -> Growth:
     return growth
 
 
-def _is_even(rare: Rare, u: Array) -> bool:
+def _is_uniform(rare: Rare, u: Array) -> bool:
     """Whether each resident has the same value in all of u."""
     unknowns = rare.unknowns
     spreads = (
         (unknowns.greatest(u[i]) - unknowns.least(u[i]), unknowns.peak(u[i]))
         for i in rare.group.residents
     )
-    return all(spread <= _EVEN * peak for spread, peak in list(spreads))
+    return all(spread <= _UNIFORM * peak for spread, peak in list(spreads))
 
 
-def _is_boundless(case: Case, group: Group) -> bool:
+def _is_homogeneous(case: Case, group: Group) -> bool:
     """Whether nothing tells one place from another, once the walls across x are gone."""
     everyone = [case.with_balances_as_rates.species[i] for i in (*group.members, *group.residents)]
+    # The banks are the walls that run along x.
     banks = (wall for each in everyone for pair in each.walls.sides[1:] for wall in pair)
     # A current toward a bank piles a species up there. Taxis has no gradient to follow.
     toward_banks = (
@@ -206,11 +230,17 @@ def spreading_speed(rare: Rare, case: Case) -> Speed:
     """Returns the speed toward larger x, with the walls across x taken away.
 
     `case` is that of `rare`, but without any smoothing of its current, which a wave does not need.
+    The growth rate λ(μ) of a wave is found in the first of these ways that applies:
+
+    1. If the landscape is periodic along x, the entries of its own Jacobian are tilted.
+    2. If it is the same everywhere, the wave's equation is solved on one cell.
+    3. If it varies only across x, a strip is cut from it. A nonlocal term of the invader then needs
+       the strip's Jacobian to be tilted. Otherwise the wave's equation is solved on the strip.
     """
     group, domain, comm = rare.group, rare.case.domain, rare.problem.comm
     length, spacing = domain.lengths[0], domain.spacing[0]
     is_patchy = not is_uniform_along(case, 0)
-    if domain.is_periodic(0) and (is_patchy or not _is_even(rare, rare.u)):
+    if domain.is_periodic(0) and (is_patchy or not _is_uniform(rare, rare.u)):
         return Speed(*_least(_by_tilted_matrix(rare), length, 1 / spacing), True)
     if is_patchy:
         raise NoSpeed("the landscape is neither uniform nor periodic along x")
@@ -222,10 +252,15 @@ def spreading_speed(rare: Rare, case: Case) -> Speed:
         is_line = domain.ndim == 1
         region = (slice(0, 1),) if is_line else Problem(strip, comm, cleanup).block.region
         residents = _profile(rare, region)
-        if is_line or (_is_boundless(case, group) and _is_even(rare, residents)):
+        if is_line or (_is_homogeneous(case, group) and _is_uniform(rare, residents)):
             levels = np.array([rare.unknowns.greatest(field) for field in residents])
             return Speed(
-                *_least(_in_uniform_landscape(rare, case, levels), length, 1e4 / spacing), False
+                *_least(
+                    _in_uniform_landscape(rare, case, levels),
+                    length,
+                    _STEEPEST_WITHOUT_GRID / spacing,
+                ),
+                False,
             )
         members = list(map(sym.species, group.members))
         if any(term.has(*members) for term in case.nonlocal_terms()):
@@ -237,4 +272,4 @@ def spreading_speed(rare: Rare, case: Case) -> Speed:
                 tilted = fronts.on_strip(strip, group, slope)
                 return rare.like(tilted, comm, own, residents).principal().growth
 
-        return Speed(*_least(on_strip, length, 1e4 / spacing), True)
+        return Speed(*_least(on_strip, length, _STEEPEST_WITHOUT_GRID / spacing), True)

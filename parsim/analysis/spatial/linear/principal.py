@@ -1,6 +1,7 @@
 """The principal eigenvalue of a cooperative Jacobian: the growth rate of a rare species.
 
-The method is shift and invert, with two safeguards.
+It solves J·x = λ·B·x, where B is diagonal, with 0 for a steady species and 1 for any other. The
+method is shift and invert, with two safeguards.
 
 1. A shift σ lies above the principal eigenvalue λ exactly when (σB - J)·y = 1 has a positive
    solution. Then λ is the eigenvalue nearest to σ. So every shift is tested before it is used.
@@ -30,7 +31,8 @@ _RESTARTS = 4
 _APPROACH = 0.05
 # Solvers that pivot or iterate give entries under this share of the peak as rounding error.
 _TRUSTED = 1e-10
-# Far terms are differences of the rate, which are lost where the weights are under exp(this).
+# Nonlocal terms that the sparse matrix lacks (far terms) are differences of the rate, which are
+# lost where the weights are under exp(this).
 _LEAST_LOG_WITH_FAR_TERMS = -14.0
 
 
@@ -81,7 +83,7 @@ def _search(
 
     try:
         value, x = krylov.perron(inverted, unknowns, y, 1e-10, _RESTARTS)
-    except NoSolution:
+    except NoSolution:  # A rough estimate still says where to put the next shift.
         value, x = krylov.perron(inverted, unknowns, y, 1e-3)
     if not value.real > 0:
         raise NotEnclosed("the nearest eigenvalue lies beyond the shift")
@@ -111,6 +113,7 @@ def check_steady_species(jacobian: Jacobian) -> None:
         with ExitStack() as cleanup:
             shift = 1e6 * (jacobian.norm + jacobian.typical_rate)
             y = jacobian.resolvent(shift, cleanup)(1 - jacobian.mass)[is_steady]
+        # Beyond a pole, the response is negative throughout, and not by a trace.
         if not unknowns.least(y) > -1e-3 * unknowns.peak(y):
             raise NoLinearProblem("a steady species that it feeds has no positive solution")
 
@@ -131,6 +134,7 @@ def principal(jacobian: Jacobian, with_elasticity: bool = False) -> Principal:
             resolvent = jacobian.resolvent(shift, cleanup, ksp)
             y = resolvent(np.ones(unknowns.size))
             if not unknowns.least(y) > -_TRUSTED * unknowns.peak(y):
+                # The shift is too low. It rises ever faster, or bisects once a bound is known.
                 too_low, stride = shift, 3 * stride
                 shift = min(shift + stride, (shift + high_enough) / 2)
             else:

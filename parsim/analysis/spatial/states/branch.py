@@ -18,6 +18,8 @@ from parsim.analysis.spatial.states.newton import Newton, State, SteadySystem
 from parsim.array_types import Array
 from parsim.errors import ParsimError
 
+# A branch starts with a step of 3% of the state, and takes none above a quarter of it. Below the
+# last size, a step is within the error of Newton's method, and the branch is given up.
 FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.03, 0.25, 1e-7
 # A step covers at most this share of the parameter's range, so that few special points share one.
 _MOST_OF_RANGE = 1 / 16
@@ -32,8 +34,8 @@ _NEGATIVE = 1e-7
 class BranchPoint(NamedTuple):
     """A steady state, with the branch's unit tangent there.
 
-    `spectrum` is None until it is asked for, and leaves out `neutral` modes. `iterations` is the
-    number that Newton's method took.
+    `spectrum` is None until it is asked for, and `neutral` counts the zero modes that it leaves
+    out. `iterations` is the number that Newton's method took.
     """
 
     state: State

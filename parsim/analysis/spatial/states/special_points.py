@@ -28,14 +28,19 @@ _MOST_HALVINGS = 4
 _DETOUR = 2.0
 # Modes cross together if their real parts differ by this share of their change over the step.
 _ALIKE = 1e-4
+# Between two states this share of a step apart, their mean is as good as a solution.
+_SHORT_ENOUGH_TO_GUESS = 0.1
+# A double eigenvalue may split into a complex pair, by up to so many times the error of a real
+# part.
+_SPLIT_BY_ROUNDING = 100
 
 
 class SpecialPoint(NamedTuple):
     """A point where the number of growing modes changes between the two `counts`.
 
-    At a "junction" the branch meets another and turns back, with no such change. The mode that
-    crosses is number `mode` from the right, and its real part changes at `slope` with the
-    parameter.
+    A "junction" is a pitchfork that is reached along its side branch, which turns back there with
+    no such change. The mode that crosses is number `mode` from the right, and its real part changes
+    at `slope` with the parameter.
     """
 
     kind: Literal["fold", "branch", "hopf", "junction"]
@@ -48,7 +53,10 @@ class SpecialPoint(NamedTuple):
 
 
 def real_part(point: BranchPoint, index: int) -> float:
-    """Returns how fast this mode, counted from the right, grows beyond what counts as 0."""
+    """Returns how fast this mode, counted from the right, grows beyond what counts as 0.
+
+    If fewer modes were found, the last stands in, since it decays too. So does -1 if there is none.
+    """
     values = point.modes.values
     return (
         float(values[min(index, len(values) - 1)].real - point.modes.zero) if values.size else -1.0
@@ -82,7 +90,7 @@ class _Stretch:
                 points[share] = correct(self._system, guess, self._normal)
             except NoSolution:
                 # Newton's method is singular on a branch point itself, where the guess is as good.
-                if above - below > 0.1:
+                if above - below > _SHORT_ENOUGH_TO_GUESS:
                     raise
                 points[share] = points[below]._replace(state=guess, spectrum=None)
         point = points[share]
@@ -106,7 +114,7 @@ class _Stretch:
         alike = max(1, int((abs(values.real - values[0].real) < _ALIKE * abs(change)).sum()))
         sides = (index, index + alike) if counts[1] > counts[0] else (index + alike, index)
         frequency = float(abs(values[0].imag))
-        if frequency > 100 * point.modes.zero + _ALIKE * abs(change):
+        if frequency > _SPLIT_BY_ROUNDING * point.modes.zero + _ALIKE * abs(change):
             return share, SpecialPoint(
                 "hopf", point, sides, max(1, alike // 2), frequency, index, slope
             )
@@ -118,6 +126,7 @@ class _Stretch:
         for index in range(max(count - 1, 0), count + 1):
             earlier, now, later = (self._real_part(share, index) for share in (before, low, high))
             expected = now + (now - earlier) * (high - low) / (low - before)
+            # A mode that stays at 0 has the real part -zero here, and is heading nowhere.
             if now * later > 0 > now * expected and abs(now) > 2 * self.at(low).modes.zero:
                 return True
         return False
@@ -164,6 +173,8 @@ class _Stretch:
         # One mode is neutral at the turn. The others show whether anything else has crossed.
         others = np.delete(point.modes.values, abs(point.modes.values).argmin())
         growing = int((others.real > point.modes.zero).sum())
+        # At a junction that mode touches 0 and returns to its side. So the counts at the ends are
+        # equal, and are that of the others, plus 1 if it grows.
         if ends[0] == ends[1] and growing in (ends[0] - 1, ends[0]):
             yield SpecialPoint("junction", point, ends)
             return
