@@ -19,7 +19,7 @@ from parsim.expressions import symbols as sym
 from parsim.model.case import Domain, Species
 from parsim.model.motility import from_recipe
 from parsim.model.source import Key, Source
-from parsim.model.wall_sources import wall_sources
+from parsim.model.wall_sources import with_wall_sources
 from parsim.model.walls import Side, WallCondition
 
 
@@ -48,8 +48,7 @@ def read_species(
                 noise_per_cell=kind == "per-cell",
             )
         )
-    sources = wall_sources(species, walls, domain.nodes, domain.ndim)
-    sourced = (replace(s, wall_source=source) for s, source in zip(species, sources, strict=True))
+    sourced = with_wall_sources(species, walls, domain.nodes, domain.ndim)
     return tuple(replace(s.at_rest(), balance=s) if is_steady(raw, s.name) else s for s in sourced)
 
 

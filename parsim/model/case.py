@@ -71,6 +71,7 @@ class Species:
 
     shear: Expr = S.Zero  # the mixed derivatives that come from off the diagonal of a tensor
     wall_source: Expr = S.Zero  # see `wall_sources.py`
+    lumped_coupling: Expr = S.Zero  # for a warning alone; see `WallValues.lumped_couplings`
     balance: "Species | None" = None
 
     def terms(self) -> Iterator[tuple[str, Expr]]:

@@ -14,6 +14,7 @@ a reaction, and mass balances to rounding.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import sympy
 from sympy import Expr, S
@@ -131,9 +132,12 @@ def _as_source(share: Expr, flux: Expr) -> Expr:
 
 
 def _at_wall(
-    everyone: Sequence[Species], conditions: Sequence[WallCondition], face: BoundaryFace
+    everyone: Sequence[Species],
+    conditions: Sequence[WallCondition],
+    face: BoundaryFace,
+    values: WallValues,
 ) -> list[Expr]:
-    values, sources = WallValues(everyone, conditions, face), []
+    sources = []
     for i, (species, condition) in enumerate(zip(everyone, conditions, strict=True)):
         wall = condition.wall
         flux = S.Zero if face.nodes else _diffusion_at_wall(i, species, conditions, face, values)
@@ -166,14 +170,14 @@ def _at_coast(
     return sources
 
 
-def wall_sources(
+def with_wall_sources(
     everyone: Sequence[Species],
     walls: Sequence[Mapping[Side, WallCondition]],
     nodes: bool,
     ndim: int,
-) -> list[Expr]:
-    """Returns each species' source from all walls and the coast. `walls` is by species."""
-    totals = [S.Zero] * len(everyone)
+) -> list[Species]:
+    """Gives each species its source from all walls and the coast. `walls` is by species."""
+    totals, couplings = [S.Zero] * len(everyone), [S.Zero] * len(everyone)
     for side in walls[0]:
         conditions = [each[side] for each in walls]
         if all(each.wall.is_shut for each in conditions):
@@ -182,6 +186,12 @@ def wall_sources(
             sources = _at_coast(everyone, conditions, ndim)
         else:
             face = BoundaryFace(*side, sym.WallShare(*side), nodes)
-            sources = _at_wall(everyone, conditions, face)
+            values = WallValues(everyone, conditions, face)
+            sources = _at_wall(everyone, conditions, face, values)
+            for i, coupling in values.lumped_couplings().items():
+                couplings[i] = sym.Larger(couplings[i], sym.Where(face.share, coupling, 0))
         totals = [total + source for total, source in zip(totals, sources, strict=True)]
-    return totals
+    return [
+        replace(species, wall_source=total, lumped_coupling=coupling)
+        for species, total, coupling in zip(everyone, totals, couplings, strict=True)
+    ]

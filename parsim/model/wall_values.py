@@ -152,17 +152,33 @@ class WallValues:
         return _NewtonRow({j: e for j, e in row.items() if e != 0}, residual, conductance, active)
 
     @cached_property
-    def _changes(self) -> dict[int, Expr]:
-        """Newton's step, by species. Species that the wall does not couple are solved for apart."""
+    def _systems(self) -> list[dict[int, _NewtonRow]]:
+        """Newton's equations, in groups of the species that the wall couples."""
         equations = {i: self._equation(i) for i in self._unknowns}
         pairs = [(i, j) for i, each in equations.items() for j in each.row if j != i]
+        groups = feedback_loops(len(self._everyone), [*pairs, *(p[::-1] for p in pairs)])
+        return [{i: equations[i] for i in group if i in equations} for group in groups]
+
+    @cached_property
+    def _changes(self) -> dict[int, Expr]:
+        """Newton's step, by species."""
         changes: dict[int, Expr] = {}
-        for group in feedback_loops(len(self._everyone), [*pairs, *(p[::-1] for p in pairs)]):
-            system = {i: equations[i] for i in group if i in equations}
-            if sum(i in group for i, _ in pairs) > _MOST_COUPLINGS:
+        for system in self._systems:
+            if _is_too_large(system):
                 system = {i: _lumped(i, each) for i, each in system.items()}
             changes |= _solve(system)
         return changes
+
+    def lumped_couplings(self) -> dict[int, Expr]:
+        """Returns k·h/2D for each species whose step is shortened, and not solved for exactly.
+
+        Here k is the sum of the rates at which the others act on it at the wall. The flux through
+        the wall is wrong by a share of about the square of that number, while it is small.
+        """
+        lumped = (
+            each for system in filter(_is_too_large, self._systems) for each in system.items()
+        )
+        return {i: sym.Ratio(_coupling(i, each), each.conductance) for i, each in lumped}
 
     def density(self, j: int) -> Expr:
         """Returns the density of species j on the wall."""
@@ -179,14 +195,22 @@ class WallValues:
         return with_densities(formula, self.start) + sympy.Add(*corrections)
 
 
+def _is_too_large(system: Mapping[int, _NewtonRow]) -> bool:
+    return sum(j != i for i, each in system.items() for j in each.row) > _MOST_COUPLINGS
+
+
+def _coupling(i: int, equation: _NewtonRow) -> Expr:
+    """Returns the sum of the magnitudes of the entries off the diagonal in row i."""
+    return sympy.Add(*(sym.Magnitude(entry) for j, entry in equation.row.items() if j != i))
+
+
 def _lumped(i: int, equation: _NewtonRow) -> _NewtonRow:
     """Replaces a row by the sum of its magnitudes, for a system too large to eliminate.
 
     The step is then too short, but never unstable. It is still second order once the grid resolves
     the wall's rates, so that they are small beside the conductance.
     """
-    others = (sym.Magnitude(entry) for j, entry in equation.row.items() if j != i)
-    return equation._replace(row={i: equation.row.get(i, S.Zero) + sympy.Add(*others)})
+    return equation._replace(row={i: equation.row.get(i, S.Zero) + _coupling(i, equation)})
 
 
 def _solve(system: Mapping[int, _NewtonRow]) -> dict[int, Expr]:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from helpers import ADAPTIVE_SCHEMES, model, on_defaults, orders, points, refusal, solve
 
+import parsim
+
 
 @pytest.mark.parametrize(("scheme", "dt"), [("imex3", 0.1), ("etdrk4", 0.5), ("euler", 0.004)])
 def test_each_species_and_side_has_its_own_rule(scheme, dt):
@@ -132,6 +134,26 @@ def test_many_species_that_all_exchange_at_a_wall_even_out():
         for k, name in enumerate(names)
     }
     np.testing.assert_allclose(solve(on_defaults(species, (1,), 8, 8)), 2, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("names", "k", "warns"), [("abcde", 5, True), ("abcde", 0.1, False), ("abcd", 5, False)]
+)
+def test_a_wall_that_is_not_solved_exactly_says_so_when_it_matters(names, k, warns, capsys):
+    """With five species, k·h/2D is 4k/16. So k = 5 needs cells that are 12.5 times smaller."""
+    flux = f"k*({' + '.join(names)} - {len(names)}*NAME)"
+    species = {
+        name: {
+            "diffusion": 1,
+            "initial": i,
+            "walls": {"x_low": {"flux": flux.replace("NAME", name)}},
+        }
+        for i, name in enumerate(names)
+    }
+    parsim.simulate(on_defaults(species, (1,), 8, 0, parameters={"k": k}))
+    printed = capsys.readouterr().err
+    assert ("only first order" in printed) == warns
+    assert ("a spacing of 0.01 or less" in printed) == warns
 
 
 def held(low, high, **terms):
