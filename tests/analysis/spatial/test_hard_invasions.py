@@ -242,3 +242,14 @@ def test_a_seasonal_front_in_a_channel_with_deadly_banks():
 def test_a_grid_that_moves_an_answer_is_warned_of():
     report = parsim.invasion("examples/critical-patch", {"domain.cells": 4})
     assert "the grid may move the growth rate of u" in report["warnings"][0]
+
+
+def test_a_maximum_in_an_event_is_refused_only_if_it_acts_on_the_rare():
+    def pulsed(new):
+        species = {"u": {"reaction": "-u/2", "diffusion": 0.02, "initial": 1}}
+        return on_defaults(species, (1,), 8, events=[{"every": 1, "set": {"u": new}}])
+
+    with pytest.raises(parsim.InputError, match="not linear"):
+        parsim.invasion(pulsed("3*u - maximum(u)/2"))
+    crowded = first(parsim.invasion(pulsed("3*u/(1 + maximum(u))")))
+    assert crowded["growth"] == pytest.approx(np.log(3) - 0.5, abs=1e-5)

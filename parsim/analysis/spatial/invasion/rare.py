@@ -122,7 +122,7 @@ class Rare(ABC):
         return self.case.error(
             f"species.{self.case.names[self.group.members[0]]}",
             "its rates are not linear in it when it is rare, so it has no one growth rate. Remove "
-            "the source, root or ratio that makes this so.",
+            "the source, root, ratio or maximum that makes this so.",
         )
 
     def linearised(self, cleanup: ExitStack, tilt: float = 0.0, t: float = 0.0) -> Jacobian:

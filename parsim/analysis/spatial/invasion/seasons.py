@@ -25,6 +25,7 @@ from parsim.analysis.spatial.linear.principal import (
 )
 from parsim.analysis.spatial.unknowns import Unknowns
 from parsim.array_types import Array
+from parsim.expressions import symbols as sym
 from parsim.model.case import Case
 from parsim.parallel.collective import Comm
 
@@ -165,6 +166,19 @@ class RareInSeasons(Rare):
         more = unknowns.pack(end) * math.exp(min(logarithm - once.log_size, 700)) / 1e3
         expected = once.image * once.weights
         if not unknowns.peak(more - expected) <= 1e-3 * unknowns.peak(expected):
+            raise self._not_linear()
+        terms = sym.nonlocal_terms(formula for _, formula in self.case.formulas())
+        if not all(term.is_linear for term in terms):
+            self._check_additivity()
+
+    def _check_additivity(self) -> None:
+        """Checks that M·x + M·(1 - x) = M·1 for an uneven x.
+
+        A term such as maximum(u) grows in proportion to the invader, and yet is not linear in it.
+        """
+        once, unknowns = self._monodromy, self.unknowns
+        x = 0.5 + 0.4 * unknowns.random(0)
+        if not unknowns.peak(once(x) + once(once.ones - x) - once.image) <= 1e-3:
             raise self._not_linear()
 
     def _result(
