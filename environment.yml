@@ -25,7 +25,7 @@ dependencies:
   - netcdf4
   - pyogrio
   - pyproj>=3.6
-  - rasterio>=1.3
+  - rasterio>=1.3.9
   - shapely>=2
   - tomli-w
   - xarray

@@ -22,10 +22,12 @@ for source in dist/parsim-*.whl "git+file://$repository"; do
     venv/bin/python -c 'import xarray; print(xarray.open_dataset("out/snapshots/000002.h5"))'
 done
 
-# The lowest versions that pyproject.toml declares must read maps and tables too.
+# The lowest versions that pyproject.toml declares must read maps and tables too. Those of
+# mpi4py, mpi4py-fft and h5py no longer build with pip, but `make test` runs them on Debian 12.
 rm -rf venv out
 /usr/bin/python3 -m venv venv
-sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",$/\1==\2/p' "$repository/pyproject.toml" >lowest.txt
+sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",$/\1==\2/p' "$repository/pyproject.toml" |
+    grep -v '^mpi4py\|^h5py' >lowest.txt
 venv/bin/pip install --quiet --constraint lowest.txt dist/parsim-*.whl pytest hypothesis
 venv/bin/parsim doctor
 mpirun --oversubscribe -n 2 venv/bin/parsim run eco-epidemic/example-2 -o out --set time.end=5
