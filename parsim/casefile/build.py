@@ -77,7 +77,7 @@ def _build(raw: Source) -> Case:
         species=read_species(raw, names, domain, walls),
         events=read_events(raw, names, time.end),
         weightings=tuple(names.weighting(name) for name in raw.get(("kernels",), {})),
-        maps=tuple(names.maps.values()),
+        maps=(*names.maps.values(), *names.delayed_maps.values()),
         domain=domain,
         time=time,
         method=_method(raw, names),

@@ -9,6 +9,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -40,6 +41,13 @@ _FILE_NUMBERS = ("period", "times", "nodata", "fill", "band", "select")
 _NAMING_ONLY = ("parameters", "definitions", "kernels")
 
 
+def _changing(index: int, clock: piecewise.PiecewiseLinear, slot: int) -> Expr:
+    """Returns a map that changes, as a blend of its present slice and its next by its clock."""
+    value = sym.map_field(index)
+    following = sym.next_map_field(index) if clock.slopes.any() else value
+    return sym.Changing(value, following, piecewise.function(clock, slot)(sym.TIME))
+
+
 class Namespace:
     """Reads keys as expressions.
 
@@ -67,7 +75,8 @@ class Namespace:
         self.calendar = self._calendar()
         self.series: list[SeriesFile] = []
         self.delayed_series: dict[Expr, SeriesFile] = {}
-        self.scope.delay_series = self._delay_series
+        self.delayed_maps: dict[Expr, Map] = {}
+        self.scope.delay_table = self._delayed
         self.maps: dict[str, Map] = {}
         self._declare_in_dependency_order()
         self.maps = {name: self.maps[name] for name in self._names("maps")}
@@ -168,26 +177,47 @@ class Namespace:
                 self.constant(keys[name])
             self.scope.declared[name] = self.value(keys[name])
 
-    def _delay_series(self, term: Expr, delay: Expr) -> Expr:
-        """Returns a series at t - delay, as a further series whose times are shifted."""
+    def _shift(self, delay: Expr) -> float:
         if not 0 <= (shift := self._evaluated(delay)) < math.inf:
             raise ExpressionError(f"the delay is {shift:g}. Make it 0 or more.")
-        delayed = (self.delayed_series.get(term) or self.series[term.slot]).delayed(shift)
+        return shift
+
+    def _next_slot(self) -> int:
+        """Numbers a delayed table, after the declared series and the maps' clocks."""
+        declared = len(self._names("series")) + len(self._names("maps"))
+        return declared + len(self.delayed_series) + len(self.delayed_maps)
+
+    def _delayed(self, term: Expr, delay: Expr) -> Expr:
+        """Returns a series or a changing map at t - delay, as a further one with shifted times."""
+        if isinstance(term, sym.Changing):
+            return self._delayed_map(term, self._shift(delay))
+        series = self.delayed_series.get(term) or self.series[term.slot]
+        delayed = series.delayed(self._shift(delay))
         for known, each in self.delayed_series.items():
             if each == delayed:
                 return known
-        # Their slots follow those of the declared series, and of the maps' clocks.
-        slot = len(self._names("series")) + len(self._names("maps")) + len(self.delayed_series)
-        self.delayed_series[new := piecewise.function(delayed.table, slot)(sym.TIME)] = delayed
+        new = piecewise.function(delayed.table, self._next_slot())(sym.TIME)
+        self.delayed_series[new] = delayed
+        return new
+
+    def _delayed_map(self, term: Expr, shift: float) -> Expr:
+        declared = self._names("maps")
+        spec = self.delayed_maps.get(term) or self.maps[declared[term.args[0].index]]
+        assert spec.clock
+        clock = replace(spec.clock, knots=spec.clock.knots + shift)
+        for known, each in self.delayed_maps.items():
+            if (each.name, each.delay) == (spec.name, spec.delay + shift):
+                return known
+        new = _changing(len(declared) + len(self.delayed_maps), clock, self._next_slot())
+        self.delayed_maps[new] = replace(spec, clock=clock, delay=spec.delay + shift)
         return new
 
     def _declare_map(self, name: str) -> None:
         self.maps[name] = spec = read_map(self._source, self, name)
-        self.scope.declared[name] = value = sym.map_field(index := self._names("maps").index(name))
-        if clock := spec.clock:
-            following = sym.next_map_field(index) if clock.slopes.any() else value
-            share = piecewise.function(clock, len(self._names("series")) + index)(sym.TIME)
-            self.scope.declared[name] = sym.Changing(value, following, share)
+        index = self._names("maps").index(name)
+        slot = len(self._names("series")) + index
+        value = _changing(index, spec.clock, slot) if spec.clock else sym.map_field(index)
+        self.scope.declared[name] = value
 
     def _file_expressions(self, key: Key) -> Any:
         """For a map or a series, lists the expressions among its keys, which may

@@ -53,7 +53,10 @@ def _check_tables_last(case: Case) -> None:
     for spec in case.maps:
         if spec.clock and spec.clock in _tables_in_use(case):
             if why := spec.clock.shortfall(case.time.end):
-                raise case.error(f"maps.{spec.name}", f"it {why}. Add slices, or give it a period.")
+                it = f"delayed by {spec.delay:g}, it" if spec.delay else "it"
+                raise case.error(
+                    f"maps.{spec.name}", f"{it} {why}. Add slices, or give it a period."
+                )
             _check_period(case, f"maps.{spec.name}.period", spec.clock)
 
 

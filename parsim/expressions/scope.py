@@ -111,8 +111,8 @@ class Scope:
             },
         }
         self.project: Callable[[Expr, Expr], tuple[float, float]] | None = None
-        # Given a series and a constant delay, this returns the series at t - delay.
-        self.delay_series: Callable[[Expr, Expr], Expr] | None = None
+        # Given a series or a changing map, and a constant delay, this returns it at t - delay.
+        self.delay_table: Callable[[Expr, Expr], Expr] | None = None
         self.cell_size: Callable[[], Expr] | None = None
         self._stream = 0
         self._sizes: dict[Expr, tuple[int, int]] = {}
@@ -272,14 +272,15 @@ class Scope:
         return sym.Dispersal(scalar(field), _fixed(scale, "a scale"), weighting)
 
     def _past(self, field: Value, delay: Value) -> Value:
-        """Delays any expression, by delaying each density and series in it, and the time."""
+        """Delays any expression, by delaying each density, series and map in it, and the time."""
         field, delay = sym.without_old(scalar(field)), _fixed(delay, "a delay")
         earlier = {u: sym.Past(u, delay) for u in field.atoms(sym.Density)}
         earlier |= {p: sym.Past(p.args[0], p.args[1] + delay) for p in field.atoms(sym.Past)}
-        for series in sorted(field.atoms(sym.Series), key=str):
-            if field.has(sym.Changing) or not self.delay_series:
-                raise ExpressionError("a map cannot be delayed. Shift its `times` instead.")
-            earlier[series] = self.delay_series(series, delay)
+        # A map's clock is a series too, but it is delayed with its map.
+        maps = field.atoms(sym.Changing)
+        for table in sorted(maps | field.atoms(sym.Series) - {m.args[2] for m in maps}, key=str):
+            assert self.delay_table
+            earlier[table] = self.delay_table(table, delay)
         return field.xreplace({**earlier, sym.TIME: sym.TIME - delay})
 
     def _probe(self, field: Value, *place: Value) -> Value:

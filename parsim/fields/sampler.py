@@ -123,7 +123,8 @@ class Sampler:
 
     def notes(self) -> list[str]:
         """Returns the warnings about the case's maps."""
-        readers = list(self._readers.values())[: len(self._case.maps)]
+        declared = sum(not spec.delay for spec in self._case.maps)
+        readers = list(self._readers.values())[:declared]
         return [note for k, reader in enumerate(readers) for note in reader.notes(readers[:k])]
 
     def _places(self, region: Region) -> dict[Expr, Any]:

@@ -240,6 +240,7 @@ class Map(MapFile):
     """
 
     clock: PiecewiseLinear | None = None
+    delay: float = 0.0  # For `past` of a map, the clock is later than `times` by this much.
 
 
 @dataclass(frozen=True, repr=False)

@@ -61,3 +61,17 @@ def test_the_past_of_a_series_is_its_earlier_value():
     np.testing.assert_allclose(solve(case)[:, 0], [5, 2, 3, 0.5625, 0.5], rtol=1e-4)
     assert solve(case, {"parameters.tau": 0.5})[1] == pytest.approx(0.75 + 1 + 1)
     assert "delayed by 2.5, starts at 0.5" in refusal(case, {"parameters.tau": 1.5})
+
+
+def test_the_past_of_a_changing_map_is_its_earlier_value():
+    files = [f"{k}.npy" for k in range(4)]
+    for name, level in zip(files, (4, 0, 2, 0), strict=True):
+        np.save(name, level * np.array([1.0, 3.0]))
+    maps = {"m": {"file": files, "times": [-1, 0, 1, 2]}}
+    reactions = ["m", "past(m, tau)", "past(past(m, 0.25), 0.25)"]
+    species = {n: {"reaction": f, "initial": 0} for n, f in zip("abc", reactions, strict=True)}
+    case = on_defaults(species, cells=2, end=2, maps=maps, parameters={"tau": 1})
+    parsim.run(case, "out", {"time.end": 0.7}, quiet=True)
+    found = parsim.open(parsim.resume("out", {"time.end": 2}, quiet=True)).to_array()[:, -1]
+    np.testing.assert_allclose(found, np.outer([2, 3, 2.25], [1, 3]), rtol=1e-6)
+    assert "delayed by 1.5, it starts at 0.5" in refusal(case, {"parameters.tau": 1.5})

@@ -253,3 +253,11 @@ def test_a_maximum_in_an_event_is_refused_only_if_it_acts_on_the_rare():
         parsim.invasion(pulsed("3*u - maximum(u)/2"))
     crowded = first(parsim.invasion(pulsed("3*u/(1 + maximum(u))")))
     assert crowded["growth"] == pytest.approx(np.log(3) - 0.5, abs=1e-5)
+
+
+def test_two_identical_islands_share_one_growth_rate_and_give_no_warning():
+    species = {"u": {"reaction": "u*(1 - u)", "diffusion": 0.2, "initial": 1}}
+    domain = {"habitat": "abs(abs(x - 5) - 2.5) < 1.5", "boundary": {"coast": "absorbing"}}
+    report = parsim.invasion(on_defaults(species, (10,), 200, domain=domain), output="out")
+    assert first(report)["growth"] == pytest.approx(1 - 0.2 * (np.pi / 3) ** 2, rel=1e-3)
+    assert not report["warnings"] and parsim.open("out", masked=False).u.min() >= 0
