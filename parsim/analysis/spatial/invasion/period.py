@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from parsim.analysis.spatial.invasion.groups import Group
-from parsim.analysis.spatial.problem import without_output
+from parsim.analysis.spatial.problem import with_parameters, without_output
 from parsim.analysis.spatial.unknowns import peaks
 from parsim.array_types import Array
 from parsim.errors import ParsimError
@@ -98,11 +98,24 @@ def _for_one_period(case: Case, group: Group, period: float, is_explicit: bool) 
     return case
 
 
+def _with_decay(case: Case, group: Group, rate: float) -> Case:
+    """Returns the case in which the group is multiplied by exp(-rate·t). Steady members follow."""
+    case, (decay,) = with_parameters(case, [rate])
+    species = [
+        replace(each, reaction=each.reaction - decay * sym.species(i))
+        if i in group.members and not each.balance
+        else each
+        for i, each in enumerate(case.species)
+    ]
+    return replace(case, species=tuple(species))
+
+
 class PeriodMap:
     """Steps a state of the shape [species, cell] through one period, on the cells of `like`.
 
     A solver errs by a share of a field's peak in every cell. So where the invader's smallest values
-    matter, the steps should be `is_explicit`.
+    matter, the steps should be `is_explicit`. An estimate of its `growth` rate is taken out of its
+    equation and put back in the result, which saves the steps that plain growth would need.
     """
 
     def __init__(
@@ -113,8 +126,11 @@ class PeriodMap:
         like: Block,
         cleanup: ExitStack,
         is_explicit: bool = False,
+        growth: float = 0.0,
     ) -> None:
-        self.period, self._members = period, group.members
+        self.period, self._members, self._taken_out = period, group.members, 0.0
+        if case.has_rates:
+            case, self._taken_out = _with_decay(case, group, growth), growth * period
         case = _for_one_period(case, group, period, is_explicit)
         self._integrator = integrator = assemble(case, like.comm, cleanup, like.layout)
         integrator.system.equation.use_linear_weights()
@@ -149,7 +165,7 @@ class PeriodMap:
                         return np.nan * u, 0.0
         except ParsimError:
             return np.nan * u, 0.0
-        return integrator.u.copy(), logarithm
+        return integrator.u.copy(), logarithm + self._taken_out
 
     def __call__(self, u: Array) -> Array:
         """Returns the state a period later. The invader must be absent."""

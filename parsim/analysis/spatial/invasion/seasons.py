@@ -7,15 +7,17 @@ only when Collatz-Wielandt bounds enclose it, and the unknowns are rescaled by p
 
 import math
 from contextlib import ExitStack, suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from parsim.analysis.spatial.invasion.groups import Group
 from parsim.analysis.spatial.invasion.period import PERIOD_KEY, TOLERANCE, PeriodMap
-from parsim.analysis.spatial.invasion.rare import Rare
+from parsim.analysis.spatial.invasion.rare import DIFFERENCE, Rare
 from parsim.analysis.spatial.invasion.residents import invader_free_state
 from parsim.analysis.spatial.linear import krylov, petsc
 from parsim.analysis.spatial.linear.bounds import Bounds, collatz_wielandt, scaling_toward
+from parsim.analysis.spatial.linear.jacobian import Jacobian
 from parsim.analysis.spatial.linear.petsc import NoSolution
 from parsim.analysis.spatial.linear.principal import (
     NotEnclosed,
@@ -23,6 +25,7 @@ from parsim.analysis.spatial.linear.principal import (
     check_steady_species,
     principal,
 )
+from parsim.analysis.spatial.problem import Problem
 from parsim.analysis.spatial.unknowns import Unknowns
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
@@ -34,12 +37,23 @@ _SAMPLES = 8
 # If the invader can span more than exp(this), its smallest values would be lost in a solver's
 # error.
 _WIDE_SPAN = 15.0
+# Above so many e-foldings in a period, estimating the growth rate costs less than it saves in
+# steps.
+_WORTH_TAKING_OUT = 5.0
 # Bounds on log μ may be so far apart, for each e-folding. The steps' error allows no better where
 # the eigenvector is small. Ratios that agree to the second number need no search at all.
 _ENCLOSED, _CONVERGED = 1e-3, 20 * TOLERANCE
 # The steps' error leaves entries above this share of an eigenvector's peak nearly right.
 _TRUSTED = 1e-4
 _POWER_STEPS, _MOST_SEARCHES, _RESTARTS = 2, 4, 60
+
+
+class _Guess(NamedTuple):
+    """An estimate of the growth rate, and of the logarithm of its eigenvector."""
+
+    growth: float
+    logs: Array
+    needs_explicit_steps: bool
 
 
 class _Monodromy:
@@ -108,29 +122,22 @@ class RareInSeasons(Rare):
         given: Array | None = None,
     ) -> None:
         super().__init__(case, group, comm, cleanup, given)
-        self._period, self._is_explicit = period, False
+        self._period = period
         self.times = ((np.arange(_SAMPLES) + 0.5) * period / _SAMPLES).tolist()
-        self._map = self._period_map(case, cleanup)
+        self._map = PeriodMap(case, group, period, self.problem.block, cleanup)
         self._introduce(invader_free_state(self._family, group, self._map, given), self._response)
         if not self._map.repeats(self.u):
             raise case.error(
                 PERIOD_KEY, f"the rates do not repeat after {period:g}. Give a time that they do."
             )
-        self._logs = np.zeros(self.unknowns.size)
-        if given is None or case.domain.size > 1 or {*group.members} & {*case.steady}:
-            self._guess_from_mean_rates()
-        if self._is_explicit:
-            self._map = self._period_map(case, cleanup)
-        self._monodromy = _Monodromy(self._map, self.unknowns, self.u, self._logs)
+        with ExitStack() as own:
+            self._check_rates(self.linearised(own, t=self.times[0]), self.times[0])
+        self._map, self._monodromy = self._prepared(case, self.problem, cleanup)
         if given is None:
             self._check_linearity()
 
     def like(self, case: Case, comm: Comm, cleanup: ExitStack, residents: Array) -> Rare:
         return RareInSeasons(case, self.group, comm, cleanup, self._period, residents)
-
-    def _period_map(self, case: Case, cleanup: ExitStack) -> PeriodMap:
-        block = self.problem.block
-        return PeriodMap(case, self.group, self._period, block, cleanup, self._is_explicit)
 
     def _response(self, u: Array) -> Array:
         """Returns the rates at a few times and the state after events, which are cheap to find."""
@@ -139,25 +146,45 @@ class RareInSeasons(Rare):
             return end * math.exp(max(-200.0, min(logarithm, 200.0)))
         return np.mean([self.problem.rate(u, t) for t in self.times], axis=0)
 
-    def _guess_from_mean_rates(self) -> None:
-        """Scales the unknowns by the eigenvector of the mean Jacobian, if there is a current."""
+    def _guess(self, problem: Problem) -> _Guess:
+        """Returns what the Jacobian, averaged over the period, suggests of the answer."""
+        unknowns, growth, logs = self.unknowns, 0.0, np.zeros(self.unknowns.size)
         with ExitStack() as cleanup:
-            samples = [self.linearised(cleanup, t=t) for t in self.times]
-            mean, e_foldings = samples[-1], max(j.local_rates[0] for j in samples) * self._period
-            self._check_rates(mean, self.times[-1])
+            samples = [
+                Jacobian(problem, unknowns, self.u, cleanup, DIFFERENCE, t=t) for t in self.times
+            ]
+            mean, fastest = samples[-1], max(abs(each.local_rates[0]) for each in samples)
             check_steady_species(mean)
-            if mean.has_current and not mean.has_far_terms:
+            is_fast = fastest * self._period > _WORTH_TAKING_OUT
+            if (is_fast or mean.has_current) and not mean.has_far_terms:
                 mean.set_rows(sum(each.rows for each in samples) / len(samples))
                 with suppress(NoSolution):
-                    right = principal(mean).right
-                    self._logs = np.log(
-                        np.maximum(right, _TRUSTED * np.exp(mean.log_weights)) + 1e-300
-                    )
-        span = self.unknowns.greatest(self._logs) - self.unknowns.least(self._logs)
+                    growth, right, *_ = principal(mean)
+                    if mean.has_current:
+                        logs = np.log(
+                            np.maximum(right, _TRUSTED * np.exp(mean.log_weights)) + 1e-300
+                        )
+        is_wide = unknowns.greatest(logs) - unknowns.least(logs) > _WIDE_SPAN
         # In 1D the solvers are direct, and keep small values.
-        self._is_explicit = span > _WIDE_SPAN or (
-            e_foldings > _WIDE_SPAN and self.case.domain.ndim > 1
-        )
+        may_grow_apart = fastest * self._period > _WIDE_SPAN and self.case.domain.ndim > 1
+        return _Guess(growth, logs, is_wide or may_grow_apart)
+
+    def _prepared(
+        self, case: Case, problem: Problem, cleanup: ExitStack
+    ) -> tuple[PeriodMap, _Monodromy]:
+        """Returns the period map of a case, and its monodromy operator, both scaled by a guess."""
+        guess, period_map = self._guess(problem), self._map
+        if guess.growth or guess.needs_explicit_steps or case is not self.case:
+            period_map = PeriodMap(
+                case,
+                self.group,
+                self._period,
+                problem.block,
+                cleanup,
+                guess.needs_explicit_steps,
+                guess.growth,
+            )
+        return period_map, _Monodromy(period_map, self.unknowns, self.u, guess.logs)
 
     def _check_linearity(self) -> None:
         """Checks that a thousand times the invader at the start gives as much more at the end."""
@@ -190,8 +217,7 @@ class RareInSeasons(Rare):
     def _monodromy_of(self, case: Case, cleanup: ExitStack) -> tuple[PeriodMap, _Monodromy]:
         if case is self.case:
             return self._map, self._monodromy
-        period_map = self._period_map(case, cleanup)
-        return period_map, _Monodromy(period_map, self.unknowns, self.u, self._logs)
+        return self._prepared(case, Problem(case, self._comm, cleanup), cleanup)
 
     def _enclosed(self, case: Case, with_elasticity: bool) -> Principal:
         unknowns = self.unknowns
