@@ -64,3 +64,13 @@ def like(entry, species=None, end=0, **domain):
         "domain": {"like": "m", **domain},
         "time": {"end": end},
     }
+
+
+def on(entry, **domain):
+    """A case on a domain of its own, which starts as the map m."""
+    return {
+        "maps": {"m": entry},
+        "species": {"u": {"initial": "m"}},
+        "domain": domain,
+        "time": {"end": 0},
+    }

@@ -8,7 +8,7 @@ import pyproj
 import pytest
 import rasterio
 import xarray as xr
-from gis import like, write_raster
+from gis import like, on, write_raster
 from helpers import refusal, start
 
 import parsim
@@ -16,15 +16,6 @@ from parsim.cli.main import main
 
 PLANE = {"lat": [50.0, 50.1], "lon": [8.0, 8.1]}
 EUROPE = {"crs": 3035, "units": "km", "x": [4000, 4400], "y": [2800, 3200], "cells": 8}
-
-
-def on(entry, **domain):
-    return {
-        "maps": {"m": entry},
-        "species": {"u": {"initial": "m"}},
-        "domain": domain,
-        "time": {"end": 0},
-    }
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 import pyproj
 import pytest
 import shapely
-from gis import like, write_boxes
+from gis import like, on, write_boxes
 from helpers import refusal, start
 
 import parsim
@@ -21,15 +21,6 @@ def write_shapes(shapes, values=None, path="m.geojson"):
     ]
     Path(path).write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     return {"file": path, "attribute": "n"} if values else path
-
-
-def on(entry, **domain):
-    return {
-        "maps": {"m": entry},
-        "species": {"u": {"initial": "m"}},
-        "domain": domain,
-        "time": {"end": 0},
-    }
 
 
 def world():

@@ -112,6 +112,7 @@ def test_an_exchange_at_a_wall_is_exact_at_any_rate(k, diffusivity):
     np.testing.assert_allclose(solve(case), expected, atol=1e-4)
 
 
+@pytest.mark.long
 def test_fast_binding_at_a_wall_comes_to_its_equilibrium():
     rate = "1e4*(a*b - c)"
     species = {

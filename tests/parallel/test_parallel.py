@@ -178,6 +178,7 @@ def test_sixteen_ranks():
         assert_same_run(f"many/{name}", f"one/{name}", 1e-12)
 
 
+@pytest.mark.long
 def test_serial_hdf5_writes_the_same_files_in_turn():
     write_case(brusselator())
     cli("run", "model.toml", "-o", "together", ranks=3)

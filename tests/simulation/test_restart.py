@@ -350,7 +350,7 @@ def survive_kills(count, seed, monkeypatch):
     return mid_write
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_few_kills(monkeypatch):
     survive_kills(2, 1, monkeypatch)
     assert len(totals("out")) == 21

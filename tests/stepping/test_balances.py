@@ -86,7 +86,7 @@ def test_a_source_without_the_mean_0_is_an_error():
         start(signalling("cos(x)", domain={"habitat": "abs(x - pi/2) > 0.3"}))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_three_ranks_find_what_one_does():
     case = signalling(lengths=("pi", 2), cells=[14, 11]) | {"time": {"end": 0.02, "dt": 0.005}}
     case["species"]["r"] = steady("1 - r - 30*u*(x > y)*r/(0.01 + r)", 1)["s"]

@@ -96,8 +96,8 @@ def test_r0_in_a_river():
     assert is_within_grid_error(report, "R0", 1 / (0.3 + 2.25 + wave**2))
 
 
-@pytest.mark.parametrize(("length", "cells"), [(50, 200), long(500, 1000)])
-@pytest.mark.slow
+@pytest.mark.parametrize(("length", "cells"), [(50, 200), (500, 1000)])
+@pytest.mark.long
 def test_seasons_that_are_the_same_everywhere_leave_a_rivers_growth(length, cells):
     seasonal = river(2, (length,), cells, "0.5*(1 + sin(2*pi*t))", analysis={"period": 1})
     found, mean = (first(parsim.invasion(c)) for c in (seasonal, river(2, (length,), cells, "0.5")))
@@ -139,8 +139,8 @@ def test_a_wrong_eigenpair_does_not_pass_the_bounds(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("rate", [long(0.3), -0.5])
-@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.3, -0.5])
+@pytest.mark.long
 def test_hundreds_of_e_foldings_in_a_year(rate):
     reaction = "(r + 0.2*cos(2*pi*t/365))*u - u^2/1000"
     species = {"u": {"reaction": reaction, "diffusion": 0.1, "initial": 10}}
@@ -232,6 +232,7 @@ def test_an_invader_that_seeds_the_whole_habitat_has_no_front():
     assert first(parsim.invasion(on_defaults(species)))["speed"] == pytest.approx(2)
 
 
+@pytest.mark.long
 def test_a_seasonal_front_in_a_channel_with_deadly_banks():
     species = {"u": {"reaction": "u*(1 + sin(2*pi*t) - u)", "diffusion": 1, "initial": 1}}
     tables = {"domain": {"boundary": {"y": "absorbing"}}, "analysis": {"period": 1}}

@@ -97,7 +97,7 @@ def test_a_signal_that_is_fixed_by_its_mean():
     assert error == pytest.approx(report["grid_error"]["eigenvalues"], rel=0.05) and error < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_endemic_state_on_each_island_on_three_ranks():
     species = {
         "S": {"reaction": "I - S*I", "diffusion": 1, "initial": 1.5},

@@ -227,7 +227,8 @@ def hunted(name):
 
 
 @pytest.mark.parametrize(
-    "name", some_long(ON_LANDSCAPES, "taxis", "motility", "cross-diffusion", "tensor", "seeds")
+    "name",
+    some_long(ON_LANDSCAPES, "sensing", "taxis", "motility", "cross-diffusion", "tensor", "seeds"),
 )
 @pytest.mark.slow
 def test_growth_is_that_of_a_run(name):

@@ -171,7 +171,7 @@ def test_a_restart_is_exact_on_either_side_of_a_change_of_scheme():
     assert not data.to_array().where(~data.habitat.astype(bool), 0).any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_three_ranks_choose_as_one_does():
     carried = on_defaults({"u": LOGISTIC | {"velocity": [1, "x/12"]}}, (12, 10), [25, 20], 2)
     cases = {"disc": DISC, "stiff": STIFF_MIDWAY, "carried": carried}
