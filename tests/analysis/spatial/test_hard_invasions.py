@@ -262,3 +262,31 @@ def test_two_identical_islands_share_one_growth_rate_and_give_no_warning():
     report = parsim.invasion(on_defaults(species, (10,), 200, domain=domain), output="out")
     assert first(report)["growth"] == pytest.approx(1 - 0.2 * (np.pi / 3) ** 2, rel=1e-3)
     assert not report["warnings"] and parsim.open("out", masked=False).u.min() >= 0
+
+
+def test_a_resident_that_alternates_between_years_is_not_put_at_rest_in_silence():
+    young = {"N": "N*exp(2.3*(1 - N))", "M": "1.05*M/(1 + 0.1*N^2 + M)"}
+    species = {"N": {"initial": 0.3}, "M": {"initial": 0.1}}
+    case = {"species": species, "events": [{"every": 1, "set": young}], "time": {"end": 9}}
+    assert "set analysis.period" in parsim.invasion(case)["warnings"][0]
+    years = [0.3]
+    for _ in range(200):
+        years.append(years[-1] * np.exp(2.3 * (1 - years[-1])))
+    report = parsim.invasion(case, {"analysis.period": 2})
+    right = np.log(1.05 / (1 + 0.1 * np.square(years[-2:]))).mean()
+    assert report["species"]["M"]["growth"] == pytest.approx(right, rel=1e-5)
+    assert not report["warnings"]
+
+
+def test_a_resident_strain_outlasts_the_trough_after_its_first_outbreak():
+    mu, second = 1 / (70 * 365), "0.4*S*B/1e6"
+    species = {
+        "S": {"reaction": f"{mu}*(1e6 - S) - 0.3*S*A/1e6 - {second}", "initial": 999e3},
+        "A": {"reaction": "0.3*S*A/1e6 - 0.1*A", "initial": 1e3},
+        "B": {"reaction": f"{second} - 0.15*B", "initial": 1},
+    }
+    case = {"species": species, "analysis": {"new_infections": {"B": second}}, "time": {"end": 9}}
+    assert parsim.invasion(case)["R0"] == pytest.approx(8 / 9)
+    endemic = {"species.S.initial": 3e5, "species.A.initial": 250, "species.B.initial": 0}
+    report = parsim.steady(case, "out", endemic, quiet=True)
+    assert report["stable"] and not report["warnings"] and report["grid_error"]["eigenvalues"] == 0

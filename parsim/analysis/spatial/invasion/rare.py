@@ -35,8 +35,8 @@ DIFFERENCE = 0.5
 _TRACE = 1e-30
 # Above this cell Péclet number, |v|·h/D, the grid's eigenvectors may change sign.
 RESOLVED_PECLET = 1.0
-# R0 is found to this share of itself, and is searched for up to the second number.
-_R0_TOLERANCE, _LARGEST_R0 = 1e-6, 1e12
+# R0 is found to this share of itself. It is looked for within each of these factors of 1 in turn.
+_R0_TOLERANCE, _R0_BRACKETS = 1e-6, (2, 5, 20, 100, 1e3, 1e5, 1e8)
 
 
 class UnresolvedCurrent(NoSolution):
@@ -151,7 +151,7 @@ class Rare(ABC):
         is_total_sampled = self.group.residents and not all(
             sym.is_constant(each.initial) for each in everyone
         )
-        return (
+        return not case.domain.has_space or (
             case.domain.habitat is None
             and all(is_uniform_along(self.case, axis) for axis in axes)
             and all(each.walls.lose_nothing and not each.velocity for each in everyone)
@@ -207,21 +207,23 @@ class Rare(ABC):
             miss = growth_at(1 / estimate)
             if abs(miss * (1 - estimate)) < _R0_TOLERANCE * abs(growth - miss):
                 return estimate
-        if not growth_at(0.0) < 0:
-            raise self.case.error(
-                "analysis.new_infections",
-                "with these rates taken out, the infection does not die away, so R0 is not "
-                "defined. List every term that creates new infections.",
-            )
-        low, high = 0.0, 1.0
-        while growth_at(high) < 0:
-            if high > _LARGEST_R0:
-                return 0.0
-            gain = growth_at(high) - growth_at(low)
-            beyond = 1.1 * (high - growth_at(high) * (high - low) / gain) if gain > 0 else math.inf
-            low, high = high, min(max(beyond, 1.5 * high), 100 * high)
-
-        def bounded(factor: float) -> float:
-            return max(-1e30, min(growth_at(factor), 1e30))
-
-        return 1 / brentq(bounded, low, high, xtol=1 / _LARGEST_R0, rtol=0.1 * _R0_TOLERANCE)
+        # The factor moves away from 1 until growth changes sign. It is never 0, where the life
+        # cycle falls apart and the eigenvalue is hardest to enclose.
+        near, way = 0.0, -1 if growth > 0 else 1
+        for far in way * np.log(_R0_BRACKETS):
+            if growth_at(math.exp(far)) * growth <= 0:
+                root = brentq(
+                    lambda logarithm: max(-1e30, min(growth_at(math.exp(logarithm)), 1e30)),
+                    near,
+                    far,
+                    xtol=0.1 * _R0_TOLERANCE,
+                )
+                return math.exp(-root)
+            near = far
+        if growth < 0:
+            return 0.0
+        raise self.case.error(
+            "analysis.new_infections",
+            "with these rates taken out, the infection does not die away, so R0 is not defined. "
+            "List every term that creates new infections.",
+        )

@@ -6,7 +6,8 @@ One procedure serves with and without seasons.
 2. A resident that moves, and has yet to fill the habitat, is spread over all of it. One that cannot
    move stays where it starts.
 3. The residents then settle, to a steady state or to a cycle of one period.
-4. If that state is unstable, the report says so.
+4. If that state is unstable because a resident has died out and could return, they start again from
+   a uniform equilibrium that has it. If the state stays unstable, the report says so.
 """
 
 from contextlib import ExitStack, suppress
@@ -26,6 +27,7 @@ from parsim.analysis.spatial.states.family import Family
 from parsim.analysis.spatial.states.newton import State, SteadySystem
 from parsim.analysis.spatial.states.settling import settled
 from parsim.analysis.spatial.unknowns import Unknowns, peaks, typical_sizes
+from parsim.analysis.well_mixed import search
 from parsim.analysis.well_mixed.model import WellMixed
 from parsim.analysis.well_mixed.next_generation import counted_back
 from parsim.analysis.well_mixed.scope import BeyondAnalysis
@@ -45,6 +47,7 @@ _FIRST_NEWTON, _MOST_PERIODS, _NEWTON_STEPS = 16, 1024, 8
 _DIFFERENCE = 1e-4
 # A cycle is unstable if a disturbance grows by more than this factor in a period.
 _UNSTABLE = 1.002
+_MOST_RESTARTS = 3
 
 
 class Residents(NamedTuple):
@@ -97,14 +100,23 @@ def _spread(system: SteadySystem, u: Array) -> list[str]:
     return warnings
 
 
+def _is_simple(case: Case, residents: list[int]) -> bool:
+    """Whether there is one resident, with only local rates. It can neither cycle nor form patterns.
+
+    A state that a run has led it to is then stable.
+    """
+    own = [term for _, term in case.with_balances_as_rates.species[residents[0]].terms()]
+    is_changed = any(residents[0] in event.changes for event in case.events)
+    return len(residents) == 1 and not is_changed and not sym.nonlocal_terms(own)
+
+
 def _steady_state(system: SteadySystem, u: Array) -> tuple[Array, str]:
     """Returns where the residents come to rest, and any doubt about its stability."""
     state, unknowns = State(u, 0.0), system.unknowns(u)
     point = branch.BranchPoint(state, state, None, len(system.totals), 0)
     if unknowns.peak(unknowns.pack(system.family.first.rate(u))):
         point = settled(system, state)
-    # One species alone cannot cycle, and a run has led to its state.
-    if len(system.members) == 1 or not unknowns.peak(unknowns.pack(u)):
+    if _is_simple(system.family.case, system.members) or not unknowns.peak(unknowns.pack(u)):
         return point.state.u, ""
     try:
         return point.state.u, "is unstable" if branch.with_modes(
@@ -194,17 +206,42 @@ class _Cycle:
         cleared[dying] = 0.0
         return u if peaks(self._block, self._map(cleared)[dying]).any() else cleared
 
-    def doubt(self, u: Array) -> str:
+    def doubt(self, case: Case, u: Array) -> str:
         """Says whether a disturbance of the cycle grows."""
         unknowns = self._unknowns(u)
-        if len(self._members) == 1 or not unknowns.peak(unknowns.pack(u)):
+        if _is_simple(case, self._members) or not unknowns.peak(unknowns.pack(u)):
             return ""
-        slope, start = self._linearised(unknowns, u, self._map(u)), unknowns.random(0)
+        # Nothing disturbs the cells that a resident cannot move to.
+        can_move = unknowns.by_species([moves(case, [i]) for i in range(len(u))]) > 0
+        start = unknowns.random(0) * (
+            can_move | (unknowns.pack(u) != 0) | (unknowns.by_species(peaks(self._block, u)) == 0)
+        )
+        slope = self._linearised(unknowns, u, self._map(u))
         try:
             values, _ = krylov.dominant(slope, unknowns, start, tolerance=1e-2, restarts=2)
         except NoSolution as error:
             return f"may be unstable, since {error}"
         return "is unstable" if abs(values).max() > _UNSTABLE else ""
+
+
+def _uniform_starts(family: Family, group: Group, lost: list[int]) -> list[Array]:
+    """Returns starts with the residents at the well-mixed equilibria that have the lost ones."""
+    problem = family.first
+
+    def equilibria() -> list[Array]:
+        with suppress(BeyondAnalysis):
+            found = search.search(WellMixed(replace(family.case, events=())))[0]
+            return [each for each in found if each[lost].all() and not each[group.absent].any()]
+        return []
+
+    is_reached = problem.start[group.residents] != 0
+    is_reached[[moves(family.case, [i]) for i in group.residents]] = True
+    live = 1.0 if problem.landscape.live is None else problem.landscape.live
+    starts = []
+    for levels in on_root(problem.comm, equilibria)[:_MOST_RESTARTS]:
+        starts.append(problem.start.copy())
+        starts[-1][group.residents] = levels[group.residents, None] * is_reached * live
+    return starts
 
 
 def invader_free_state(
@@ -215,24 +252,45 @@ def invader_free_state(
     They start from the case's start, or from `given` exactly as it is.
     """
     case, problem = family.case, family.first
-    u = problem.start
-    u[:] = _without_invader(case, group, problem.landscape, u) if given is None else given
+    start = problem.start
+    start[:] = _without_invader(case, group, problem.landscape, start) if given is None else given
     if not group.residents:
-        return Residents(u, [])
-    system, names = SteadySystem(family, group.residents), [case.names[i] for i in group.residents]
-    warnings = _spread(system, u) if given is None else []
-    without = f"without {case.names[group.members[0]]}"
+        return Residents(start, [])
+    system = SteadySystem(family, group.residents)
+    warnings = _spread(system, start) if given is None else []
+
+    def settle(u: Array) -> tuple[Array, str]:
+        if not period_map:
+            return _steady_state(system, u)
+        cycle = _Cycle(period_map, group.residents, u)
+        return (u := cycle.settle(u.copy())), cycle.doubt(case, u)
+
+    def listed(species: list[int]) -> str:
+        return ", ".join(case.names[i] for i in species)
+
+    without, names = f"without {case.names[group.members[0]]}", listed(group.residents)
     try:
-        if period_map:
-            cycle = _Cycle(period_map, group.residents, u)
-            doubt = cycle.doubt(u := cycle.settle(u.copy()))
-        else:
-            u, doubt = _steady_state(system, u)
+        u, doubt = settle(start)
     except NoSolution as error:
-        raise NoSolution(f"{without}, {', '.join(names)} did not come to rest: {error}") from None
+        raise NoSolution(f"{without}, {names} did not come to rest: {error}") from None
+    before, after = (peaks(problem.block, each) for each in (start, u))
+    lost = [i for i in group.residents if before[i] and not after[i]]
+    # After a first outbreak, a resident may pass through a trough too deep for any run to follow.
+    # A cycle would keep the totals of the new start, so it cannot be used where any are conserved.
+    if doubt and lost and not (period_map and system.totals):
+        for other in _uniform_starts(family, group, lost):
+            with suppress(NoSolution):
+                if not (found := settle(other))[1]:
+                    u, doubt = found
+                    break
     if doubt:
-        warnings.append(
-            f"{without}, the {'cycle' if period_map else 'state at rest'} of {', '.join(names)} "
-            f"{doubt}. They will cycle, form a pattern or be invaded, and growth may then differ."
+        warning = (
+            f"{without}, the {'cycle' if period_map else 'state at rest'} of {names} {doubt}. "
         )
+        warning += "They will cycle, form a pattern or be invaded, and growth may then differ."
+        if lost:
+            warning += f" {listed(lost)} died out on the way. If it should persist, start nearer."
+        elif period_map:
+            warning += " If they repeat after several periods, set analysis.period to that time."
+        warnings.append(warning)
     return Residents(u, warnings)

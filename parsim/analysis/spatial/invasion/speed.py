@@ -243,7 +243,10 @@ def spreading_speed(rare: Rare, case: Case) -> Speed:
     if domain.is_periodic(0) and (is_patchy or not _is_uniform(rare, rare.u)):
         return Speed(*_least(_by_tilted_matrix(rare), length, 1 / spacing), True)
     if is_patchy:
-        raise NoSpeed("the landscape is neither uniform nor periodic along x")
+        raise NoSpeed(
+            "the landscape is neither uniform nor periodic along x. If it repeats, make the "
+            'boundary along x "periodic"'
+        )
     is_wide = case.nonlocal_terms() or any(s.velocity for s in case.with_balances_as_rates.species)
     cells = max(_CELLS_ALONG, 3 * comm.size) if is_wide else max(3, comm.size)
     strip = fronts.periodic(case, range(1), cells)

@@ -38,7 +38,7 @@ class GridErrors:
         is_small = case.domain.size * len(case.species) <= AFFORDABLE_OFTEN
         most = AFFORDABLE_OFTEN if has_current and is_small else _MOST_UNKNOWNS
         self._grids = list(second_grid.second_grids(case, most // len(case.species)))
-        self._order = second_grid.order_of(case)
+        self._order, self._has_grid = second_grid.order_of(case), case.domain.has_space
         self._systems: dict[SecondGrid, SteadySystem] = {}
 
     def _solutions(
@@ -70,6 +70,8 @@ class GridErrors:
     def of_state(self, point: BranchPoint) -> dict[str, Any]:
         """Returns the errors of the first eigenvalue's real part, and of each species' mean."""
         firsts = means(self._system, point.state)
+        if not self._has_grid:
+            return {"eigenvalues": 0.0, "mean": dict.fromkeys(firsts, 0.0)}
         for grid, system, other in self._solutions(point.state, None):
             with suppress(NoSolution):
                 rates = real_part(point, 0), real_part(branch.with_modes(system, other), 0)
@@ -86,6 +88,8 @@ class GridErrors:
         At a fold the tangent has no part in the parameter, so correcting across it finds the fold
         on the second grid. Another point moves by its mode's error over that mode's slope.
         """
+        if not self._has_grid:
+            return 0.0
         state, is_turn = special.point.state, special.kind in ("fold", "junction")
         for grid, system, other in self._solutions(
             state, special.point.tangent if is_turn else None
