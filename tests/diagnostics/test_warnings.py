@@ -189,3 +189,22 @@ def test_check_warns_of_no_bundled_case_falsely(name, capsys):
     coarse.add("garvie/holling-invasion")  # The paper's grid speeds this invasion up by 3%.
     assert main(["check", name]) == 0
     assert ("warning" in capsys.readouterr().out) == (name in coarse)
+
+
+@pytest.mark.parametrize(
+    ("followed", "host", "warns"),
+    [
+        ("v", "x > 0.5", True),
+        ("v", "x^2", False),
+        ("v", "1", False),
+        long("where(x > 0.5, 2, 1)", "1", True),
+        long("average(v, 0.2)", "x > 0.5", False),
+    ],
+)
+def test_taxis_across_a_jump_is_warned_of(followed, host, warns, capsys):
+    species = {
+        "u": {"diffusion": 1, "velocity": f"grad({followed})", "initial": 1},
+        "v": {"initial": host},
+    }
+    parsim.simulate(on_defaults(species, (1,), 16, 0.01))
+    assert ("a field that jumps" in capsys.readouterr().err) == warns

@@ -20,7 +20,7 @@ _SHRINKS_TO = 0.75
 # the same grid is as far from its own finer solution.
 _LARGE_GAP = 0.1
 _MOST_GRIDS, _MOST_CELLS = 4, 8200  # that the reference can afford
-_RESOLUTION_WARNINGS = "resolve", "disperse"
+_WARNINGS_OF_THE_GRID = "cannot resolve", "does not resolve", "disperse", "a field that jumps"
 
 
 def allowed_gap(case):
@@ -73,7 +73,7 @@ class _Comparison:
         self.pair = _fields(case, self.data), expected
         is_same_habitat = np.array_equal(*map(np.isfinite, self.pair))
         self.gap = gap(*self.pair) if is_same_habitat else np.inf
-        self.is_warned = any(word in self.warnings for word in _RESOLUTION_WARNINGS)
+        self.is_warned = any(words in self.warnings for words in _WARNINGS_OF_THE_GRID)
 
 
 def _changes(coarse, fine):

@@ -6,12 +6,13 @@ from parsim.diagnostics.floor import FloorCheck
 from parsim.diagnostics.negative import NegativeDensityCheck
 from parsim.diagnostics.resolution_check import ResolutionCheck
 from parsim.diagnostics.settings import SettingsCheck
+from parsim.diagnostics.taxis import TaxisCheck
 from parsim.diagnostics.walls import WallCheck
 from parsim.simulation.observer import Observer, Pace
 from parsim.simulation.progress import Reporter
 from parsim.stepping.trajectory import Trajectory
 
-_CHECKS = (SettingsCheck, NegativeDensityCheck, ResolutionCheck, WallCheck, FloorCheck)
+_CHECKS = (SettingsCheck, NegativeDensityCheck, ResolutionCheck, TaxisCheck, WallCheck, FloorCheck)
 
 
 class Warnings(Observer):
