@@ -1,7 +1,8 @@
 """This module numbers the drawn cases, and decides which judges each one meets.
 
-Every case meets the reference and another spelling. Each other formula costs seconds of compiling,
-so a structure keeps to one spelling of its formulas and to one comparison of commands.
+Every case meets the reference and another spelling. Each other formula costs seconds of compiling.
+So only the first draw of a structure has its formulas respelt and its commands compared, and the
+other draws have their units or their output times changed.
 """
 
 from drawn import commands, judges, spellings
@@ -10,19 +11,30 @@ from drawn.structures import structures
 from drawn.verdicts import Verdict, verdict_of
 
 _COMPARISONS = [commands.at_rest, commands.with_seasons, commands.on_a_uniform_line]
+# A case with a 3D grid or a steady species costs ten times as much, so it is drawn less often.
+_DEAR = {"3D", "steady resource", "steady spores"}
+_DRAWS, _DRAWS_IF_DEAR = 17, 3
+
+
+def all_cases():
+    """Returns each case as the number of its structure and the number of its draw."""
+    return [
+        (number, variant)
+        for number, structure in enumerate(structures())
+        for variant in range(_DRAWS_IF_DEAR if _DEAR & set(structure.values()) else _DRAWS)
+    ]
 
 
 def _spelling(case, number, variant):
-    """Takes turns: a spelling of the structure's formulas, other units, and other output times."""
-    if variant % 3:
-        return spellings.OF_NUMBERS[variant % 3 - 1]
+    if variant:
+        return spellings.OF_NUMBERS[(variant - 1) % len(spellings.OF_NUMBERS)]
     fitting = [spelling for spelling in spellings.OF_FORMULAS if spelling(case)]
     # The last two fit every case, so they would crowd out those that fit only a few.
     choices = fitting[:-2] if len(fitting) > 2 and number % 4 else fitting
     return choices[number % len(choices)]
 
 
-def judge(number, variant, with_commands=True):
+def judge(number, variant):
     """Yields (label, judge, verdict) for one draw of the numbers of one structure."""
     structure, seed, label = structures()[number], [number, variant], f"case {number}.{variant}"
     case = draw(structure, seed)
@@ -34,7 +46,7 @@ def judge(number, variant, with_commands=True):
     spelling = _spelling(case, number, variant)
     name = "spelling, " + spelling.__name__.replace("_", " ")
     found[name] = verdict_of(judges.against_a_spelling, case, data, spelling(case))
-    if with_commands:
+    if not variant:
         found |= _COMPARISONS[number % len(_COMPARISONS)](structure, seed)
     for name, verdict in found.items():
         yield label, name, verdict

@@ -5,12 +5,10 @@ commands. A failure prints the files of its case.
 import pytest
 
 from drawn import judges, verdicts
-from drawn.campaign import judge
+from drawn.campaign import all_cases, judge
 from drawn.generator import draw
 from drawn.structures import KINDS, pairs_in, possible_pairs, structures
 from drawn.verdicts import AGREED, FAILED, Tally
-
-_DRAWS = 12  # of the numbers of each structure
 
 
 def judged(cases):
@@ -26,7 +24,7 @@ def test_every_pair_of_features_that_may_go_together_meets():
     met = set().union(*(pairs_in(each.values()) for each in structures()))
     assert met == possible_pairs()
     assert set().union(*met) == {name for names in KINDS.values() for name in names}
-    assert len(structures()) * _DRAWS >= 1000
+    assert len(all_cases()) >= 1000
 
 
 def test_the_judge_notices_a_wall_that_leaks_too_fast(monkeypatch):
@@ -48,20 +46,18 @@ def test_the_judge_notices_a_wall_that_leaks_too_fast(monkeypatch):
 
 @pytest.mark.slow
 def test_a_handful_of_drawn_cases():
-    assert set(judged([(81, 1, False), (81, 2, False), (67, 1, False), (67, 2, False)])) == {AGREED}
+    assert set(judged([(81, 1), (81, 2), (67, 1), (67, 2)])) == {AGREED}
 
 
 @pytest.mark.long
 def test_a_fixed_sample_of_drawn_cases():
     numbers = 57, 60, 61, 62, 53
-    outcomes = judged((n, variant, variant == 1) for n in numbers for variant in range(4))
+    outcomes = judged((n, variant) for n in numbers for variant in range(4))
     assert outcomes.count(AGREED) > 0.8 * len(outcomes)
 
 
 @pytest.mark.exhaustive
 def test_a_thousand_drawn_cases(capsys):
-    """The commands cost most, so they are compared for the first draw of each structure."""
-    cases = [(n, v, v == 0) for n in range(len(structures())) for v in range(_DRAWS)]
     with capsys.disabled():
-        outcomes = judged(cases)
+        outcomes = judged(all_cases())
     assert outcomes.count(AGREED) > 0.8 * len(outcomes)
