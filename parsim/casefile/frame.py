@@ -102,6 +102,14 @@ def read_frame(raw: Source, spec: MapFile | None, ndim: int) -> Frame:
         raise raw.error(CRS, "a place on Earth needs two axes. Add domain.y.")
     if spec is None:
         return Frame(_place(raw, None))
+    with opening.reporting(raw.error, spec):
+        memo = spec.memo(0, repr(raw.get(("domain",))))
+    if "frame" not in memo:
+        memo["frame"] = _frame_like(raw, spec, ndim)
+    return memo["frame"]
+
+
+def _frame_like(raw: Source, spec: MapFile, ndim: int) -> Frame:
     with ExitStack() as open_files:
         with opening.reporting(raw.error, spec):
             found = opening.open_map(spec, 0, GridHint(ndim), [spec.name], open_files)

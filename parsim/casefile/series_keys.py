@@ -1,11 +1,10 @@
 """Reads an entry of [series]. `inputs/series.py` reads the table that it names."""
 
-import os
-
 from parsim.casefile import schema
 from parsim.casefile.map_keys import KeyReader
 from parsim.errors import InputError
 from parsim.expressions.piecewise import PiecewiseLinear
+from parsim.inputs import files
 from parsim.inputs.series import SeriesKeys, read_rows
 from parsim.inputs.tables.cells import TableError
 from parsim.inputs.tables.times import TimeKeys
@@ -39,8 +38,7 @@ def read_series(raw: Source, names: KeyReader, name: str) -> SeriesFile:
     stepped = schema.choice(raw, (*at, "between"), ("linear", "steps")) == "steps"
     period = None if raw.get((*at, "period")) is None else names.positive((*at, "period"))
     try:
-        status = os.stat(path)
-        rows = read_rows(path, (status.st_mtime_ns, status.st_size), keys)
+        rows = read_rows(path, files.stamp(path), keys)
         if period and (span := rows.times[-1] - rows.times[0]) > period * (1 + 1e-9):
             raise TableError(
                 f"line {rows.lines[-1]} is {span:g} after the first row, which is more than the "

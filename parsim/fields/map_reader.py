@@ -3,8 +3,9 @@
 `inputs/maps/` reads the files, and knows nothing of cases. This module joins the two.
 """
 
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import ExitStack
 from typing import Any
 
@@ -36,18 +37,18 @@ _CORNER_VALUES = 1 << 18
 # Reading polygons takes this much memory for the libraries, and this much for each byte of the
 # file.
 _POLYGON_BYTES, _BYTES_PER_FILE_BYTE = 50e6, 6
+# On a grid of more cells than this, reading a map is quick beside the run, so nothing is kept.
+_REMEMBERED_CELLS = 1 << 18
 
 
-class MapReader:
-    """Samples one map on any region of the grid.
+class _OpenMap:
+    """One slice of a map, read from its file and placed on the domain."""
 
-    If the map changes, it reads the slice `number`.
-    """
-
-    def __init__(self, case: Case, index: int, open_files: ExitStack, number: int = 0) -> None:
+    def __init__(
+        self, case: Case, index: int, open_files: ExitStack, number: int, starting: list[str]
+    ) -> None:
         self._case, self._spec, self._number = case, case.maps[index], number
         spec, domain = self._spec, case.domain
-        starting = [s.name for s in case.species if s.initial == sym.map_field(index)]
         grid = GridHint(domain.ndim, domain.shape, domain.lengths)
         with reporting(case.source.error, spec, number):
             found = open_map(spec, number, grid, [spec.name, *starting], open_files)
@@ -62,10 +63,6 @@ class MapReader:
                 self._field = field(self._features, domain, self._projection)
             else:
                 self._resampler = Resampler(found, domain, self._placement, spec.resample)
-
-    def error(self, problem: str) -> InputError:
-        path = self._spec.path_of(self._number)
-        return self._case.error(f"maps.{self._spec.name}", f"{path}: {problem}")
 
     def _placed(self, found: Raster | Features) -> Placement:
         """Decides whether the map is stretched over the domain, placed by its extent, or warped."""
@@ -159,9 +156,60 @@ class MapReader:
             return ""
         return f"has {mark:g}, which is taken as a value. If it is no data, set nodata = {mark:g}."
 
+    def notes(self) -> list[str]:
+        return [*getattr(self._map, "notes", ()), self._placing_note(), self._mark_note()]
+
+    def sample(self, region: Region) -> Array:
+        spec = self._spec
+        with reporting(self._case.source.error, spec, self._number):
+            if isinstance(self._map, Features):
+                averaged, outside = spec.resample == "average", spec.fill or 0.0
+                values = self._field.sample(region, averaged, outside)
+            else:
+                values = self._resampler.sample(region)
+                values = values if self._map.habitat is None else np.nan_to_num(values)
+        if spec.fill is not None:
+            values[np.isnan(values)] = spec.fill
+        return values.reshape(values.shape + (1,) * (len(region) - values.ndim))
+
+
+class MapReader:
+    """Samples one map on any region of the grid. If the map changes, it reads the slice `number`.
+
+    On a small grid its answers are remembered, and a repeated run does not open the file.
+    """
+
+    def __init__(self, case: Case, index: int, open_files: ExitStack, number: int = 0) -> None:
+        self._case, self._spec, self._number = case, case.maps[index], number
+        starting = [s.name for s in case.species if s.initial == sym.map_field(index)]
+        self._open = functools.cache(lambda: _OpenMap(case, index, open_files, number, starting))
+        self._memo: dict[Hashable, Any] | None = None
+        if (domain := case.domain).size <= _REMEMBERED_CELLS:
+            grid = domain.bounds, domain.cells, domain.shape, domain.nodes, domain.place
+            with reporting(case.source.error, self._spec, number):
+                self._memo = self._spec.memo(number, (*grid, *starting))
+        # This opens the map unless it is remembered, so that a bad file is refused at once.
+        self.stretched = self._answer("stretched", lambda opened: opened.stretched)
+
+    def _answer(self, question: Hashable, ask: Callable[[_OpenMap], Any]) -> Any:
+        if self._memo is None:
+            return ask(self._open())
+        if question not in self._memo:
+            self._memo[question] = ask(self._open())
+        return self._memo[question]
+
+    def error(self, problem: str) -> InputError:
+        path = self._spec.path_of(self._number)
+        return self._case.error(f"maps.{self._spec.name}", f"{path}: {problem}")
+
+    @property
+    def reading_bytes(self) -> float:
+        """The memory that a rank needs to sample this map."""
+        return self._open().reading_bytes
+
     def notes(self, others: Iterable["MapReader"] = ()) -> list[str]:
         """Returns the warnings about this map. `others` are the maps before it in the case."""
-        found = [*getattr(self._map, "notes", ()), self._placing_note(), self._mark_note()]
+        found = list(self._answer("notes", _OpenMap.notes))
         for other in others if self.stretched else ():
             pairs = zip(self.stretched, other.stretched or self.stretched, strict=False)
             if any(abs(np.subtract(a, b)).max() > 1e-4 * np.ptp(a) for a, b in pairs):
@@ -174,17 +222,8 @@ class MapReader:
 
     def sample(self, region: Region) -> Array:
         """Returns values that broadcast over `region`, with NaN where there are no data."""
-        spec = self._spec
-        with reporting(self._case.source.error, spec, self._number):
-            if isinstance(self._map, Features):
-                averaged, outside = spec.resample == "average", spec.fill or 0.0
-                values = self._field.sample(region, averaged, outside)
-            else:
-                values = self._resampler.sample(region)
-                values = values if self._map.habitat is None else np.nan_to_num(values)
-        if spec.fill is not None:
-            values[np.isnan(values)] = spec.fill
-        return values.reshape(values.shape + (1,) * (len(region) - values.ndim))
+        values = self._answer(repr(region), lambda opened: opened.sample(region))
+        return values if self._memo is None else values.copy()
 
 
 class MapsAt:

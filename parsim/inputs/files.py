@@ -2,6 +2,8 @@
 
 import hashlib
 import re
+import time
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,17 @@ from typing import Any
 _WITH_VALUES = (".dbf", ".hdr", ".gri", ".sgrd", ".rdc")
 _IN_PLACE = (*_WITH_VALUES, ".shx", ".cpg", ".prj", ".tfw", ".tifw", ".pgw", ".wld")
 _FOLLOWING = (".aux.xml", ".msk", ".hdr")
+
+# A file system's clock may tick this seldom, so two writes within so many seconds can look alike.
+_CLOCK_TICK = 2.0
+
+
+def stamp(*paths: Path) -> Hashable:
+    """Returns a key for a cache of what was read from these files. It changes when they do."""
+    found = [path.stat() for path in paths]
+    if any(abs(time.time() - each.st_ctime) < _CLOCK_TICK for each in found):
+        return object()
+    return tuple((each.st_ino, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found)
 
 
 def companions(path: Path, renamed: str = "") -> dict[str, Path]:

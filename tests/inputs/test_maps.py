@@ -215,3 +215,31 @@ def test_a_fine_map_gives_the_same_in_small_windows(resample, monkeypatch):
     whole = start(case)
     monkeypatch.setattr("parsim.inputs.maps.resampling.SCAN_VALUES", 20)
     assert np.array_equal(start(case), whole) and np.ptp(whole) > 0.5
+
+
+def test_a_repeated_run_reads_a_map_again_only_if_it_changed(monkeypatch):
+    from parsim.fields import map_reader
+    from parsim.inputs import files
+
+    case = {
+        "maps": {"cover": "cover.npy"},
+        "species": {"u": {"initial": "cover"}},
+        "domain": {"x": [0, 3], "cells": 3},
+        "time": {"end": 1},
+    }
+    opened, open_map = [], map_reader.open_map
+    monkeypatch.setattr(map_reader, "open_map", lambda *a: opened.append(1) or open_map(*a))
+
+    def start(settings=()):
+        return parsim.simulate(case, settings).u[0].values.tolist()
+
+    for values in ([1.0, 2.0, 3.0], [4.0, 5.0, 6.0]):  # The clock may not tell these writes apart.
+        np.save("cover.npy", values)
+        assert start() == values
+    monkeypatch.setattr(files, "_CLOCK_TICK", 0.0)
+    opened.clear()
+    assert start() == start({"time.end": 2}) == [4, 5, 6]
+    assert len(opened) == 1
+    assert start({"domain.cells": 1}) == [5]
+    np.save("cover.npy", np.full(6, 7.0))
+    assert start() == [7, 7, 7]

@@ -1,12 +1,14 @@
 """What a reader of maps is asked for: which file to read, and on which grid to sample it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import functools
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields
 from datetime import datetime
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from parsim.array_types import Array
+from parsim.inputs import files
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,19 @@ class MapFile:
 
     def path_of(self, number: int) -> Path:
         return self.paths[number % len(self.paths)]
+
+    def memo(self, number: int, purpose: Hashable) -> dict[Hashable, Any]:
+        """Returns a dict for what was made of slice `number`, so that a repeated run need not read
+        it again. The same dict comes back while the files, the keys and `purpose` stay the same.
+        """
+        path = self.path_of(number)
+        keys = repr([getattr(self, each.name) for each in fields(MapFile)])
+        return _memo(keys, number, files.stamp(path, *files.companions(path).values()), purpose)
+
+
+@functools.lru_cache(32)
+def _memo(*identity: Hashable) -> dict[Hashable, Any]:
+    return {}
 
 
 class TargetGrid(Protocol):
