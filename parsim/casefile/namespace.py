@@ -39,6 +39,8 @@ _DECLARING = ("species", "maps", "parameters", "definitions")
 _FILE_NUMBERS = ("period", "times", "nodata", "fill", "band", "select")
 # A name that appears only in these tables has no effect on the model.
 _NAMING_ONLY = ("parameters", "definitions", "kernels")
+# A number below this is surely finite as a float, so it needs no parsing and no check.
+_PLAIN_LIMIT = 1e300
 
 
 def _changing(index: int, clock: piecewise.PiecewiseLinear, slot: int) -> Expr:
@@ -307,6 +309,9 @@ class Namespace:
 
     def constant(self, key: Key, raw: Any = None) -> float:
         """Reads a finite number, which may be an expression in the parameters."""
+        raw = self._source.get(key) if raw is None else raw
+        if type(raw) in (int, float) and abs(raw) < _PLAIN_LIMIT:
+            return float(raw)
         expression = self.scalar(key, raw)
         if not sym.is_constant(expression):
             raise self._source.error(

@@ -22,7 +22,7 @@ from sympy import Expr
 
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
-from parsim.expressions.evaluate import Program
+from parsim.expressions.evaluate import program
 from parsim.fields.sampler import Sampler
 from parsim.model import jacobian, laplacian
 from parsim.model.case import Case
@@ -70,11 +70,11 @@ def _evaluated(expressions: Sequence[Expr], cells: Cells) -> Array:
     shape = np.shape(cells[sym.species(0)])
     flat = [
         each
-        if all(map(cells.__contains__, each.atoms(sym.Nonlocal)))
+        if all(map(cells.__contains__, sym.parts_of(each, sym.Nonlocal)))
         else sym.on_uniform_state(each)
         for each in expressions
     ]
-    values = Program(flat, list(cells))(*cells.values())
+    values = program(tuple(flat), tuple(cells))(*cells.values())
     found = np.empty((*shape, len(values)))
     for k, value in enumerate(values):
         found[..., k] = value
@@ -270,7 +270,7 @@ def pattern_warnings(case: Case, turing: dict[str, Any]) -> list[str]:
 def jumps_by_place(case: Case) -> bool:
     """Returns whether the landscape itself may put a sharp step into a field."""
     terms = [term for key, term in case.formulas() if key[-1] != "walls" and key[0] != "output"]
-    switches = [switch for term in terms for switch in term.atoms(sym.Stepwise)]
+    switches = [switch for term in terms for switch in sym.parts_of(term, sym.Stepwise)]
     return (
         any(term.has(sym.MapValue, sym.PointMass) for term in terms)
         or any(switch.has(sym.Coordinate) for switch in switches)

@@ -131,6 +131,12 @@ class Program:
         return [values[slot] for slot in self._results]
 
 
+@functools.lru_cache(1024)
+def program(expressions: tuple[Expr, ...], inputs: tuple[Expr, ...]) -> Program:
+    """Returns a `Program`, which is remembered, since a repeated run asks for the same ones."""
+    return Program(expressions, inputs)
+
+
 def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
     """Evaluates one expression. `values` gives a number or an array for each of its symbols."""
-    return Program([expression], list(values))(*values.values())[0]
+    return program((expression,), tuple(values))(*values.values())[0]

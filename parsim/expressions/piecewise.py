@@ -143,5 +143,5 @@ def function(table: PiecewiseLinear, slot: int, is_slope: bool = False) -> type:
 
 def used_in(expressions: Iterable[Expr]) -> dict[int, PiecewiseLinear]:
     """Returns the tables that the expressions use, by their slots."""
-    terms = (term for each in expressions for term in each.atoms(sym.Series))
+    terms = (term for each in expressions for term in sym.parts_of(each, sym.Series))
     return {term.slot: term.table for term in terms if not term.is_slope}

@@ -80,21 +80,28 @@ DISTANCE = sympy.Symbol("r")  # the argument of a kernel, in units of its radius
 AREA = sympy.Symbol("area")  # the size of the habitat, which `on_uniform_state` brings in
 
 
-def indices(expressions: Iterable[Expr], kind: type[Numbered]) -> list[int]:
+@functools.lru_cache(4096)
+def parts_of(expression: Expr, *kinds: type) -> frozenset[Expr]:
+    """Returns the subexpressions of these kinds. A repeated run asks the same again and again."""
+    return frozenset(expression.atoms(*kinds))
+
+
+def indices(expressions: Iterable[Expr], kind: type) -> list[int]:
     """Lists the indices of the symbols of this kind that the expressions use, in order."""
-    return sorted({symbol.index for each in expressions for symbol in each.atoms(kind)})
+    return sorted({symbol.index for each in expressions for symbol in parts_of(each, kind)})
 
 
 def maps(expressions: Iterable[Expr]) -> list[Expr]:
     """Lists the maps that the expressions use, in the same order on every rank."""
-    return sorted({symbol for each in expressions for symbol in each.atoms(MapValue)}, key=str)
+    return sorted({symbol for each in expressions for symbol in parts_of(each, MapValue)}, key=str)
 
 
 def points(expressions: Iterable[Expr]) -> list[Expr]:
     """Lists the point masses and the wall areas that the expressions use, in a fixed order."""
-    return sorted({point for each in expressions for point in each.atoms(PointMass)}, key=str)
+    return sorted({point for each in expressions for point in parts_of(each, PointMass)}, key=str)
 
 
+@functools.lru_cache(4096)
 def is_constant(expression: Expr) -> bool:
     """True if the value is fixed by the parameters alone."""
     only_parameters = all(isinstance(symbol, Parameter) for symbol in expression.free_symbols)
@@ -108,10 +115,11 @@ def is_uniform(expression: Expr) -> bool:
 
 def under_roots(expressions: Iterable[Expr]) -> list[int]:
     """Lists the species that are raised to a power which may not be whole."""
-    powers = (power for each in expressions for power in each.atoms(sympy.Pow))
+    powers = (power for each in expressions for power in parts_of(each, sympy.Pow))
     return indices((power.base for power in powers if not power.exp.is_Integer), Density)
 
 
+@functools.lru_cache(1024)
 def varies_in_time(expression: Expr) -> bool:
     """True if the value can change during a run, through t or a density."""
     return expression.has(TIME, Density)

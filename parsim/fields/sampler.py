@@ -75,7 +75,7 @@ class Sampler:
         self._in_terms = sym.points(terms)
         self._integrals: dict[Expr, float] = {}
         for key, term in case.formulas(Role.INITIAL | Role.RUN):
-            for probe in term.atoms(sym.Probe):
+            for probe in sym.parts_of(term, sym.Probe):
                 near = point_mass.shares(
                     case.domain, place := list(map(case.value, probe.args[1:]))
                 )
@@ -145,7 +145,8 @@ class Sampler:
     def field(self, expression: Expr, values: dict[Expr, Any], region: Region) -> Array:
         """Evaluates an expression in the shape of a region, with its random draws."""
         draws = {
-            each: random.drawn(self._case, each, region) for each in expression.atoms(sym.Draw)
+            each: random.drawn(self._case, each, region)
+            for each in sym.parts_of(expression, sym.Draw)
         }
         shape = np.broadcast(*cell_indices(region)).shape
         return np.broadcast_to(evaluate(expression, {**values, **draws}), shape)

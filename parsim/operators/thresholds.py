@@ -26,7 +26,7 @@ def thresholds(reactions: Sequence[Expr]) -> dict[Expr, dict[Expr, tuple[int, in
     Returns for each g the comparisons that switch there, each with its values for g < 0 and g > 0.
     """
     found: dict[Expr, dict[Expr, tuple[int, int]]] = {}
-    switches = {s for f in reactions for s in f.atoms(sym.Less, sym.LessEqual, sym.Sign)}
+    switches = {s for f in reactions for s in sym.parts_of(f, sym.Less, sym.LessEqual, sym.Sign)}
     for switch in sorted(switches, key=str):
         if isinstance(switch, sym.Sign):
             g, values = switch.args[0], (-1, 1)

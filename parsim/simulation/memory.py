@@ -1,5 +1,6 @@
 """This module estimates a case's memory from the arrays that its parts declare. It needs no MPI."""
 
+import functools
 import math
 import os
 from collections import Counter
@@ -65,6 +66,7 @@ def bytes_per_rank(case: Case, ranks: int = 1) -> float:
     return bytes_of_largest(case, scaling.split(case, ranks))
 
 
+@functools.cache
 def installed_bytes() -> float:
     """Returns this machine's memory, or its container's limit if that is less."""
     limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]

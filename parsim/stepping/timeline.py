@@ -87,7 +87,7 @@ def _last_valid_time(case: Case, terms: tuple[Expr, ...]) -> float:
     end = case.time.end
     known = {key: (value, value) for key, value in case.parameter_values.items()}
     known[sym.TIME] = end, _OVERSHOOT * end
-    for node in (node for term in terms for node in term.atoms(Pow, log)):
+    for node in (node for term in terms for node in sym.parts_of(term, Pow, log)):
         base = node.args[0]
         is_partial = base.has(sym.TIME) and not node.args[-1].is_Integer
         if is_partial and not (sym.is_uniform(base) and np.all(enclose(base, known)[0] > 0)):
@@ -113,7 +113,7 @@ class Timeline:
         self._series = [] if uncut else list(piecewise.used_in(terms).values())
         self.has_switches = bool(self._series)
         equations = case.expressions_of(_EQUATIONS)
-        switches = (switch for term in equations for switch in term.atoms(sym.Stepwise))
+        switches = (switch for term in equations for switch in sym.parts_of(term, sym.Stepwise))
         self.has_moving_switches = any(switch.has(sym.Changing) for switch in switches)
         # A rate that tests t == 5 needs the time of the fixed step itself, without a margin.
         instants = any(isinstance(m.steps, sym.Equal) for m in markers.markers(equations))

@@ -29,10 +29,14 @@ def _can_die_out(case: Case, i: int) -> bool:
     reaction, u = sym.without_old(case.species[i].reaction), sym.species(i)
     roots = [
         power.base
-        for power in reaction.atoms(sympy.Pow)
+        for power in sym.parts_of(reaction, sympy.Pow)
         if sym.is_constant(power.exp) and 0 < case.value(power.exp) < 1
     ]
-    candidates = [*roots, *thresholds([reaction]), *(r.args[1] for r in reaction.atoms(sym.Ratio))]
+    candidates = [
+        *roots,
+        *thresholds([reaction]),
+        *(r.args[1] for r in sym.parts_of(reaction, sym.Ratio)),
+    ]
     return any(each.has(u) and _vanishes(each.xreplace({u: sympy.S.Zero})) for each in candidates)
 
 
