@@ -33,11 +33,15 @@ _TURNS = (0.0, -360.0, 360.0)
 
 @dataclass(frozen=True)
 class Features:
-    """Shapely's geometries, all of one dimension, each with its value."""
+    """Shapely's geometries, all of one dimension, each with its value.
+
+    If there are `labels`, each value is the index of that feature's label.
+    """
 
     shapes: np.ndarray
     values: Array
     crs: str
+    labels: tuple[str, ...] = ()
 
     @cached_property
     def dimension(self) -> int:

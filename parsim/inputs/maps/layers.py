@@ -26,12 +26,14 @@ _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _LARGEST_PART = 1 << 32
 
 
-def _values(columns: dict[str, Any], count: int, attribute: str) -> np.ndarray:
-    if not attribute:
+def _values(columns: dict[str, Any], count: int, spec: MapFile) -> np.ndarray:
+    if not (attribute := spec.attribute):
         return np.ones(count)
     if attribute not in columns:
         hint = suggestion(attribute, columns, "It has")
         raise TableError(f"it has no attribute '{attribute}'. {hint}")
+    if spec.as_labels:
+        return np.arange(count, dtype=float)
     try:
         return np.array(columns[attribute], float)
     except (ValueError, TypeError):
@@ -42,7 +44,7 @@ def _checked(shapes: Any, columns: dict[str, Any], crs: str, spec: MapFile) -> F
     """Returns the features that are not empty, after refusing a layer that cannot be a field."""
     import shapely
 
-    shapes, values = np.array(shapes, object), _values(columns, len(shapes), spec.attribute)
+    shapes, values = np.array(shapes, object), _values(columns, len(shapes), spec)
     is_kept = ~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)
     shapes, values = shapes[is_kept], values[is_kept]
     if not shapes.size:
@@ -61,7 +63,8 @@ def _checked(shapes: Any, columns: dict[str, Any], crs: str, spec: MapFile) -> F
         shapes, owners = shapely.get_parts(shapes, return_index=True)
         is_kept = (shapely.get_dimensions(shapes) == kinds[0]) & ~shapely.is_empty(shapes)
         shapes, values = shapes[is_kept], values[owners[is_kept]]
-    return Features(shapes, values, crs)
+    labels = tuple(map(str, columns[spec.attribute])) if spec.as_labels else ()
+    return Features(shapes, values, crs, labels)
 
 
 def read_json(path: Path, spec: MapFile) -> Features:

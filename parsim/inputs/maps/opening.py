@@ -138,7 +138,8 @@ def open_map(
         if grid.ndim < 2:
             raise TableError("polygons, lines and points need two axes. Add domain.y.")
         (west, east), (south, north) = found.extent
-        if place.in_degrees(found.crs) and max(-west / 4, east / 4, -south, north) > 90.01:
+        is_beyond = max(-west / 4, east / 4, -south, north) > 90.01
+        if place.in_degrees(found.crs) and is_beyond and not spec.as_labels:
             raise TableError(
                 f"its coordinates reach ({east:g}, {north:g}), so they are not longitudes and "
                 'latitudes. Give the map its system, as in { file = "...", crs = "EPSG:32633" }.'

@@ -15,7 +15,8 @@ from parsim.inputs import files
 class MapFile:
     """The files of one map, and the keys that say how to read them.
 
-    A map that changes has a slice at each of `times`.
+    A map that changes has a slice at each of `times`. With `as_labels`, the `attribute` of features
+    names them, and need not be a number.
     """
 
     name: str
@@ -34,6 +35,7 @@ class MapFile:
     sheet: str = ""
     rows: str = ""
     times: tuple[float, ...] = ()
+    as_labels: bool = False
 
     @property
     def path(self) -> Path:
