@@ -113,7 +113,7 @@ def _frame_like(raw: Source, spec: MapFile, ndim: int) -> Frame:
     with ExitStack() as open_files:
         with opening.reporting(raw.error, spec):
             found = opening.open_map(spec, 0, GridHint(ndim), [spec.name], open_files)
-            if isinstance(found, Raster) and (not found.extent or raw.get(CRS) is not None):
+            if isinstance(found, Features) or not found.extent or raw.get(CRS) is not None:
                 found = found.on_earth()
             if not found.extent:
                 raise TableError("it has no coordinates for domain.like. Set domain.x and y.")

@@ -53,9 +53,7 @@ class _OpenMap:
         with reporting(case.source.error, spec, number):
             found = open_map(spec, number, grid, [spec.name, *starting], open_files)
             is_on_earth = domain.place and domain.place.crs and spec.extent != "domain"
-            self._map = found = (
-                found.on_earth() if is_on_earth and isinstance(found, Raster) else found
-            )
+            self._map = found = found.on_earth() if is_on_earth else found
             self._placement = self._placed(found)
             if isinstance(found, Features):
                 self._features, self._projection = self._in_domain(found)
@@ -157,7 +155,7 @@ class _OpenMap:
         return f"has {mark:g}, which is taken as a value. If it is no data, set nodata = {mark:g}."
 
     def notes(self) -> list[str]:
-        return [*getattr(self._map, "notes", ()), self._placing_note(), self._mark_note()]
+        return [*self._map.notes, self._placing_note(), self._mark_note()]
 
     def sample(self, region: Region) -> Array:
         spec = self._spec

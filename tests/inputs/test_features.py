@@ -9,9 +9,10 @@ import pyproj
 import pytest
 import shapely
 from gis import like, on, write_boxes
-from helpers import refusal, start
+from helpers import points, refusal, start
 
 import parsim
+from parsim.fields.sampler import check_start
 
 
 def write_shapes(shapes, values=None, path="m.geojson"):
@@ -89,6 +90,58 @@ def test_islands_on_both_sides_of_180_degrees():
     assert start(case).sum() * np.prod(loaded.domain.spacing) == pytest.approx(
         right / 1e6, rel=2e-3
     )
+
+
+def ring(*vertices):
+    return np.reshape(vertices, (-1, 2))
+
+
+ACROSS = {
+    "a box": (shapely.box(178, -18, -179, -16), shapely.box(178, -18, 181, -16)),
+    "a hole": (
+        shapely.Polygon(
+            shapely.box(-177, -19, 177, -15).exterior, [ring(179, -18, -179, -18, -179, -16)]
+        ),
+        shapely.box(177, -19, 183, -15) - shapely.Polygon(ring(179, -18, 181, -18, 181, -16)),
+    ),
+    "vertices on the rim": (
+        shapely.Polygon(ring(178, -18, 180, -18, -180, -18, -178, -17, -180, -16, 180, -16)),
+        shapely.Polygon(ring(178, -18, 180, -18, 182, -17, 180, -16)),
+    ),
+    "around the pole": (
+        shapely.Polygon(ring(-170, -17, -50, -17, 70, -17, 170, -17)),
+        shapely.box(0, -90, 360, -17),
+    ),
+    "a world box": (shapely.box(-180, -60, 180, -17), shapely.box(0, -60, 360, -17)),
+    "nearly one": (
+        shapely.box(-179.99, -60, 179.99, -17),
+        shapely.box(0, -60, 179.99, -17) | shapely.box(180.01, -60, 360, -17),
+    ),
+    "a box cut at the rim": (shapely.box(-180, -60, 100, -17), shapely.box(180, -60, 360, -17)),
+    "Antarctica": (
+        shapely.Polygon(ring(-180, -17, 0, -17, 180, -17, 180, -90, -180, -90)),
+        shapely.box(0, -90, 360, -17),
+    ),
+}
+FIJI = {"crs": 32760, "x": [4e5, 12e5], "y": [78e5, 84e5], "cells": 20}
+
+
+@pytest.mark.parametrize("name", ACROSS)
+def test_an_edge_across_180_degrees_is_short_unless_it_spans_the_map(name):
+    written, meant = ACROSS[name]
+    case = on(write_shapes([written]), **FIJI)
+    lon, lat = pyproj.Transformer.from_crs(32760, 4326, always_xy=True).transform(*points(case))
+    right = shapely.contains_xy(meant, lon % 360, lat)
+    assert (start(case)[0] == right).all() and 0 < right.mean() < 1
+    assert ("short way" in str(check_start(parsim.load(case)))) == (name in list(ACROSS)[:4])
+
+
+def test_a_line_across_180_degrees_has_its_true_length():
+    track = shapely.LineString(ring(178, -18, -179, -16, 178, -18))
+    right = pyproj.Geod(ellps="WGS84").geometry_length(track) / 1e3
+    case = like(write_shapes([track]), spacing=20)
+    assert start(case).sum() * 400 == pytest.approx(right, rel=1e-3)
+    assert max(parsim.load(case).domain.lengths) < 400
 
 
 @pytest.mark.parametrize("points", ["centres", "nodes"])

@@ -17,6 +17,7 @@ import numpy as np
 
 from parsim.array_types import Array, Region
 from parsim.inputs import place
+from parsim.inputs.maps import antimeridian
 from parsim.inputs.maps.raster import Extent
 from parsim.inputs.maps.request import TargetGrid
 
@@ -42,6 +43,7 @@ class Features:
     values: Array
     crs: str
     labels: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def dimension(self) -> int:
@@ -71,6 +73,17 @@ class Features:
             if gaps.size and gaps.max() > 360 - (east - west):
                 west, east = boxes[gaps.argmax() + 1, 0], reached[gaps.argmax()] + 360
         return (west + east) / 2, (south + north) / 2
+
+    def on_earth(self) -> "Features":
+        """Returns the features ready to be projected, which cuts those that cross 180°."""
+        if not self.dimension or not place.in_degrees(self.crs):
+            return self
+        shapes, count = antimeridian.cut_at_rim(self.shapes)
+        note = (
+            f"has {count} feature(s) with an edge that spans over 180° of longitude, which is "
+            "taken the short way around the Earth. If the long way is meant, add a vertex on it."
+        )
+        return replace(self, shapes=shapes, notes=(*self.notes, note)) if count else self
 
     def moved(self, move: Move) -> "Features":
         """Returns the features with each vertex moved by a function of x and y."""
