@@ -12,7 +12,7 @@ import numpy as np
 from parsim.casefile import map_keys, schema
 from parsim.errors import suggestion
 from parsim.inputs import place
-from parsim.inputs.maps import opening
+from parsim.inputs.maps import conventions, opening
 from parsim.inputs.maps.features import Features
 from parsim.inputs.maps.raster import Extent, GridHint, Raster
 from parsim.inputs.maps.request import MapFile
@@ -119,6 +119,7 @@ def _frame_like(raw: Source, spec: MapFile, ndim: int) -> Frame:
                 raise TableError("it has no coordinates for domain.like. Set domain.x and y.")
         own = _place(raw, found)
         with opening.reporting(raw.error, spec):
+            found = conventions.in_system(found, own.crs) if isinstance(found, Raster) else found
             frame = _around(found, own)
             needed = (
                 ends

@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from parsim.array_types import Array, Region
 from parsim.errors import InputError
 from parsim.expressions import symbols as sym
 from parsim.inputs import place
-from parsim.inputs.maps import resampling
+from parsim.inputs.maps import conventions, resampling
 from parsim.inputs.maps.features import (
     DensityField,
     Features,
@@ -39,6 +40,8 @@ _CORNER_VALUES = 1 << 18
 _POLYGON_BYTES, _BYTES_PER_FILE_BYTE = 50e6, 6
 # On a grid of more cells than this, reading a map is quick beside the run, so nothing is kept.
 _REMEMBERED_CELLS = 1 << 18
+# On a larger grid, only so many of the rows that hold points are tested against the habitat.
+_ROWS_OF_POINTS = 64
 
 
 class _OpenMap:
@@ -53,12 +56,15 @@ class _OpenMap:
         with reporting(case.source.error, spec, number):
             found = open_map(spec, number, grid, [spec.name, *starting], open_files)
             is_on_earth = domain.place and domain.place.crs and spec.extent != "domain"
-            self._map = found = found.on_earth() if is_on_earth else found
+            found = found.on_earth() if is_on_earth else found
+            if domain.place and isinstance(found, Raster):
+                found = conventions.in_system(found, domain.place.crs)
+            self._map = found
             self._placement = self._placed(found)
             if isinstance(found, Features):
-                self._features, self._projection = self._in_domain(found)
+                features, projection = self._in_domain(found, self._placement)
                 field = PolygonField if found.dimension == 2 else DensityField
-                self._field = field(self._features, domain, self._projection)
+                self._field = field(features, domain, projection)
             else:
                 self._resampler = Resampler(found, domain, self._placement, spec.resample)
 
@@ -81,9 +87,11 @@ class _OpenMap:
             return Placement(found.extent)
         return Placement(found.extent, warp=place.transformer(own.model_crs, found.crs))
 
-    def _in_domain(self, found: Features) -> tuple[Features, Projection | None]:
+    def _in_domain(
+        self, found: Features, placement: Placement
+    ) -> tuple[Features, Projection | None]:
         """Returns the features in the domain's coordinates, or with the projection to them."""
-        domain, (extent, scale, warp) = self._case.domain, self._placement
+        domain, (extent, scale, warp) = self._case.domain, placement
         if warp and domain.place:
             return found, Projection(place.transformer(found.crs, domain.place.model_crs), warp)
         if extent:
@@ -114,16 +122,39 @@ class _OpenMap:
     def _spans(self) -> str:
         return " by ".join(f"[{low:g}, {high:g}]" for low, high in self._map.extent or ())
 
+    def _meets_domain(self, found: Raster | Features) -> bool:
+        domain, placement = self._case.domain, self._placed(found)
+        if isinstance(found, Raster):
+            return Resampler(found, domain, placement, "nearest").covers_any()
+        features, projection = self._in_domain(found, placement)
+        return near_domain(features, domain, projection) is not None
+
+    def missing_note(self) -> str:
+        """Says that the map lies wholly outside the domain, if it does."""
+        found, own = self._map, self._case.domain.place
+        if not (found.extent and self._placement.extent) or self._meets_domain(found):
+            return ""
+        remedy = "Check its `crs`, and the domain's extent."
+        could_be_degrees = own and own.crs and place.fits_degrees(found.extent)
+        if could_be_degrees and self._meets_domain(replace(found, crs=place.DEGREES)):
+            remedy = f'If those are degrees, give it crs = "{place.DEGREES}".'
+        return f"covers {self._spans()}, and misses the domain. {remedy}"
+
+    def cells_of_points(self) -> np.ndarray:
+        """Returns the indices [x or y, point] of the cells that hold its points, if it has any."""
+        if isinstance(self._map, Raster) or self._map.dimension:
+            return np.zeros((2, 0), int)
+        assert isinstance(self._field, DensityField)
+        return self._field.cells
+
     def _placing_note(self) -> str:
         """Says why the map may not lie where its user expects, if there is a reason."""
         found, domain, name = self._map, self._case.domain, self._spec.name
         like = f'Set domain.like = "{name}"'
         if place.in_degrees(found.crs) and not (domain.place and domain.place.crs):
             return f"is in degrees, which are taken as distances. {like} to project it."
-        if isinstance(found, Features):
-            if near_domain(self._features, domain, self._projection):
-                return ""
-            return f"covers {self._spans()}, and misses the domain. Check its `crs`."
+        if (missing := self.missing_note()) or isinstance(found, Features):
+            return missing
         if domain.place and not found.extent and not self._spec.extent:
             is_alike = found.shape == domain.shape[: len(found.shape)]
             if domain.place.crs or not is_alike:
@@ -171,6 +202,28 @@ class _OpenMap:
         return values.reshape(values.shape + (1,) * (len(region) - values.ndim))
 
 
+def _points_outside(
+    cells: np.ndarray, shape: tuple[int, ...], inside: Callable[[Region], np.ndarray]
+) -> str:
+    """Warns of points whose cells are outside the habitat, in 3D at every z."""
+    if not cells.size:
+        return ""
+    (i, j), whole, rows = cells, tuple(slice(0, n) for n in shape), np.unique(cells[0])
+    if math.prod(shape) <= _REMEMBERED_CELLS:
+        found = inside(whole)[i, j]
+    else:
+        tested = rows[:: math.ceil(rows.size / _ROWS_OF_POINTS)].tolist()
+        found = np.concatenate(
+            [inside((slice(k, k + 1), *whole[1:]))[0, j[i == k]] for k in tested]
+        )
+    if not (lost := np.count_nonzero(~found.reshape(len(found), -1).any(axis=1))):
+        return ""
+    return (
+        f"has {'at least ' if len(found) < i.size else ''}{lost} point(s) in cells outside the "
+        "habitat, which are left out. To keep them, move them or widen the habitat."
+    )
+
+
 class MapReader:
     """Samples one map on any region of the grid. If the map changes, it reads the slice `number`.
 
@@ -196,8 +249,15 @@ class MapReader:
             self._memo[question] = ask(self._open())
         return self._memo[question]
 
-    def error(self, problem: str) -> InputError:
+    def gap_error(self, where: str) -> InputError:
+        """Refuses a cell of the habitat in which the map has no data."""
         path = self._spec.path_of(self._number)
+        problem = (
+            f"there is no data at {where}. Leave such cells out with domain.habitat, or give them "
+            'a value: { file = "...", fill = 0 }.'
+        )
+        if missing := self._open().missing_note():
+            problem = f"it {missing}"
         return self._case.error(f"maps.{self._spec.name}", f"{path}: {problem}")
 
     @property
@@ -205,9 +265,17 @@ class MapReader:
         """The memory that a rank needs to sample this map."""
         return self._open().reading_bytes
 
-    def notes(self, others: Iterable["MapReader"] = ()) -> list[str]:
-        """Returns the warnings about this map. `others` are the maps before it in the case."""
+    def notes(
+        self, others: Iterable["MapReader"], inside: Callable[[Region], np.ndarray]
+    ) -> list[str]:
+        """Returns the warnings about this map.
+
+        `others` are the maps before it in the case, and `inside` samples the habitat.
+        """
         found = list(self._answer("notes", _OpenMap.notes))
+        if self._case.domain.habitat is not None:
+            cells = self._answer("cells of points", _OpenMap.cells_of_points)
+            found.append(_points_outside(cells, self._case.domain.shape, inside))
         for other in others if self.stretched else ():
             pairs = zip(self.stretched, other.stretched or self.stretched, strict=False)
             if any(abs(np.subtract(a, b)).max() > 1e-4 * np.ptp(a) for a, b in pairs):

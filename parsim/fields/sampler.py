@@ -125,7 +125,11 @@ class Sampler:
         """Returns the warnings about the case's maps."""
         declared = sum(not spec.delay for spec in self._case.maps)
         readers = list(self._readers.values())[:declared]
-        return [note for k, reader in enumerate(readers) for note in reader.notes(readers[:k])]
+        return [
+            note
+            for k, reader in enumerate(readers)
+            for note in reader.notes(readers[:k], self.inside)
+        ]
 
     def _places(self, region: Region) -> dict[Expr, Any]:
         """Returns the parameters, t = 0, the coordinates and the maps, to broadcast
@@ -238,10 +242,7 @@ def where_inside(
 ) -> Array:
     """Returns a map's values, with 0 outside the habitat. A gap inside it is refused."""
     if (gaps := np.isnan(values) & inside).any():
-        raise reader.error(
-            f"there is no data at {_first_place(case, region, gaps)}. Leave such cells out with "
-            'domain.habitat, or give them a value: { file = "...", fill = 0 }.'
-        )
+        raise reader.gap_error(_first_place(case, region, gaps))
     return np.where(inside, values, 0.0)
 
 

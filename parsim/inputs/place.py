@@ -43,6 +43,11 @@ def in_degrees(crs: str) -> bool:
     return bool(crs) and bool(system(crs).is_geographic)
 
 
+def fits_degrees(extent: tuple[tuple[float, float], ...]) -> bool:
+    """Whether x and y could be longitudes and latitudes. A cell's edge may overshoot a pole."""
+    return len(extent) > 1 and max(map(abs, extent[0])) <= 365 and max(map(abs, extent[1])) <= 95
+
+
 def alike(a: str, b: str) -> bool:
     """Whether a place has the same coordinates in both. A shift stated once holds for both."""
     if a == b:

@@ -13,6 +13,7 @@ from helpers import refusal, start
 
 import parsim
 from parsim.cli.main import main
+from parsim.fields.sampler import check_start
 
 PLANE = {"lat": [50.0, 50.1], "lon": [8.0, 8.1]}
 EUROPE = {"crs": 3035, "units": "km", "x": [4000, 4400], "y": [2800, 3200], "cells": 8}
@@ -107,3 +108,48 @@ def test_a_long_table_with_spaces_layers_and_a_grid_across_180_degrees():
         "y, x, v\n" + "".join(f"{y}, {x}, {x}\n" for x in (10, 11, 12) for y in (0, 1))
     )
     assert start(like("m.csv"))[0].tolist() == [[10, 10], [11, 11], [12, 12]]
+
+
+@pytest.mark.parametrize(
+    ("file", "key"),
+    [
+        ("m.nc", {"band": 2}),
+        ("m.nc", {"rows": "v > 0"}),
+        ("m.tif", {"select": {"time": 1}}),
+        ("m.tif", {"variable": "v"}),
+        ("m.csv", {"band": 1}),
+    ],
+)
+def test_a_key_that_the_format_ignores_gets_a_warning(file, key):
+    xr.Dataset({"v": (("y", "x"), np.ones((2, 2)))}).to_netcdf("m.nc")
+    write_raster("m.tif")
+    Path("m.csv").write_text("5,6\n7,8\n")
+    (note,) = check_start(parsim.load(on({"file": file} | key, x=[0, 8], y=[0, 6], cells=2)))
+    assert f"`{next(iter(key))}`, which has no effect" in note
+
+
+@pytest.mark.parametrize("own", [{"crs": 3035}, {}])
+def test_axes_in_kilometres_need_no_grid_mapping(own):
+    x, y = (low + 25.0 + 50 * np.arange(8) for low in (4000, 2800))
+    axes = {"x": ("x", x, {"units": "km"}), "y": ("y", y, {"units": "km"})}
+    xr.Dataset({"v": (("x", "y"), x[:, None] + y)}, axes).to_netcdf("m.nc")
+    entry = {"file": "m.nc"} | own
+    np.testing.assert_allclose(start(on(entry, **EUROPE))[0], x[:, None] + y)
+    assert parsim.load(like(entry, crs=3035)).domain.lengths == (4e5, 4e5)
+
+
+def test_a_raster_that_misses_the_domain_is_not_filled_in_silence():
+    write_raster("m.tif", np.ones((30, 30)), None, rasterio.Affine(1, 0, -5, 0, -1, 65))
+    assert 'crs = "EPSG:4326"' in refusal(on("m.tif", **EUROPE), action=start)
+    (note,) = check_start(parsim.load(on({"file": "m.tif", "fill": 0}, **EUROPE)))
+    assert "misses the domain" in note
+    assert start(on({"file": "m.tif", "crs": "EPSG:4326"}, **EUROPE)).all()
+
+
+def test_an_axis_that_drifts_from_even_steps_gets_a_warning():
+    gaussian = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(94)[0]))
+    drifting = np.cumsum(np.linspace(1, 1.04, 94)) - 20
+    for lat, count in ((gaussian, 0), (drifting, 1)):
+        axes = {"lat": lat, "lon": [0.0, 20.0]}
+        xr.Dataset({"v": (("lat", "lon"), np.ones((94, 2)))}, axes).to_netcdf("m.nc")
+        assert str(check_start(parsim.load(on("m.nc", **EUROPE)))).count("uneven steps") == count

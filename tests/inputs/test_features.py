@@ -172,6 +172,36 @@ def test_rivers_and_sites_of_the_whole_world_are_cut_to_the_domain():
     assert (counts.max(), counts.sum()) == pytest.approx((12, 13))
 
 
+SQUARE = {"x": [0, 4], "y": [0, 4], "cells": 4}
+
+
+def notes_of(case):
+    return " ".join(check_start(parsim.load(case)))
+
+
+def test_features_are_chosen_by_their_attributes():
+    shapes = [shapely.box(0, 0, 1, 4), shapely.box(1, 0, 3, 4), shapely.Point(3, 3)]
+    write_shapes(shapes, ["wood", "lake", None])
+    entry = {"file": "m.geojson", "crs": 3035}
+    assert start(on(entry | {"rows": "n == 'lake'"}, **SQUARE))[0, :, 0].tolist() == [0, 1, 1, 0]
+    assert "feature 1, which has n = wood" in refusal(like(entry | {"rows": "n == 'sea'"}, cells=4))
+    entry["file"] = write_boxes("m.shp", {3: (0, 0, 1, 4), 7: (1, 0, 3, 4)})
+    chosen = on(entry | {"rows": "`class` > 5", "attribute": "class"}, **SQUARE)
+    assert start(chosen)[0, :, 0].tolist() == [0, 7, 7, 0] and not notes_of(chosen)
+    assert 'attribute = "class"' in refusal(like(entry | {"variable": "class"}, cells=4))
+    assert "`select`, which has no effect" in notes_of(on(entry | {"select": {"a": 3}}, **SQUARE))
+
+
+@pytest.mark.parametrize("cells", [4, 516])
+def test_points_that_are_left_out_are_counted(cells):
+    sites = shapely.points([(0.5, 0.5)] * 3 + [(3.5, 0.5), (3.6, 2.5)])
+    entry = write_shapes(sites, [5, None, -9, 1, 1]) | {"crs": 3035, "nodata": -9, "fill": 0}
+    case = on(entry, **SQUARE | {"cells": cells}, habitat="x < 3")
+    assert start(case).mean() * 16 == pytest.approx(5)
+    notes = notes_of(case)
+    assert "2 feature(s) without 'n'" in notes and "has 2 point(s) in cells outside" in notes
+
+
 def test_a_zipped_shapefile_is_read_as_it_was_downloaded():
     right = start(like(write_boxes("land.shp", {1: (8, 50, 9, 51), 2: (10, 50, 11, 52)}), cells=9))
     with zipfile.ZipFile("land.zip", "w") as archive:

@@ -4,6 +4,7 @@ import calendar
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from parsim.array_types import Array
 from parsim.inputs import place
-from parsim.inputs.maps.raster import Slices, plain
+from parsim.inputs.maps.raster import Raster, Slices, plain
 from parsim.inputs.tables.cells import TableError
 
 Attributes = Mapping[str, Any]
@@ -123,11 +124,9 @@ def coordinate_system(mapping: Attributes) -> str:
         return ""
 
 
-def scale_to(crs: str, attributes: Attributes) -> float:
+def _scale_to(crs: str, units: str) -> float:
     """Returns the factor from a coordinate's units, such as "km" or "100 m", to its system's."""
-    found = re.fullmatch(
-        r"([\d.]+(?:e\+?\d+)?)?[ *]*([a-z]+)", str(attributes.get("units", "")).lower()
-    )
+    found = re.fullmatch(r"([\d.]+(?:e\+?\d+)?)?[ *]*([a-z]+)", units.lower())
     if not crs or place.in_degrees(crs) or not found:
         return 1.0
     own = place.system(crs).axis_info[0].unit_conversion_factor
@@ -135,6 +134,15 @@ def scale_to(crs: str, attributes: Attributes) -> float:
     factor = float(found[1] or 1) * metres / own
     # "Feet" on a grid in survey feet means those.
     return 1.0 if abs(factor - 1) < 1e-5 else float(factor)
+
+
+def in_system(raster: Raster, crs: str) -> Raster:
+    """Returns a raster whose x and y have `units` of their own, with its extent in a system's."""
+    if not (crs and raster.units and raster.extent):
+        return raster
+    scale = _scale_to(crs, raster.units)
+    plane = ((low * scale, high * scale) for low, high in raster.extent[:2])
+    return replace(raster, extent=(*plane, *raster.extent[2:]), units="")
 
 
 def dates_of(slices: Slices) -> list[datetime]:

@@ -20,6 +20,10 @@ from parsim.inputs.maps.raster import Raster, Slices
 from parsim.inputs.maps.request import MapFile
 from parsim.inputs.tables.cells import TableError
 
+# A point may be misplaced by this share of a cell without a warning. Gaussian latitudes are off by
+# about a hundredth.
+_HARMLESS_SHIFT = 0.1
+
 
 class Variable(NamedTuple):
     data: Any
@@ -185,6 +189,21 @@ def _span(dimension: Dimension) -> tuple[tuple[float, float] | None, bool]:
     return (float(points.min()) - half, float(points.max()) + half), bool(steps[0] < 0)
 
 
+def _unevenness(dimension: Dimension) -> str:
+    """Warns of an axis whose points move far when they are taken as evenly spaced."""
+    if (points := dimension.points) is None or points.size < 3:
+        return ""
+    if conventions.is_longitude(dimension.name, dimension.attributes):
+        points = np.unwrap(points, period=360)
+    even, step = np.linspace(points[0], points[-1], points.size, retstep=True)
+    if (shift := abs(points - even).max()) <= _HARMLESS_SHIFT * abs(step):
+        return ""
+    return (
+        f"has uneven steps along '{dimension.name}'. They are taken as even, which moves its "
+        f"values by up to {shift:.2g}. To avoid that, regrid it."
+    )
+
+
 def _spans(dimensions: list[Dimension], shape: list[int]) -> tuple[list[Any], tuple[bool, ...]]:
     """Returns each `_span`. A single row without bounds is taken to have square cells."""
     spans, flipped = map(list, zip(*map(_span, dimensions), strict=True))
@@ -279,6 +298,6 @@ def _raster(
     first, crs = dimensions[order[0]], _mapped_system(variables, chosen)
     if not crs and len(order) > 1 and conventions.is_longitude(first.name, first.attributes):
         crs = place.DEGREES
-    scales = [conventions.scale_to(crs, first.attributes)] * 2 + [1.0]
-    extent = tuple((low * s, high * s) for (low, high), s in zip(spans, scales, strict=False))
-    return replace(raster, extent=extent, crs=crs)
+    notes = tuple(filter(None, (_unevenness(dimensions[axis]) for axis in order)))
+    units = str(first.attributes.get("units", ""))
+    return replace(raster, extent=tuple(spans), crs=crs, units=units, notes=notes)

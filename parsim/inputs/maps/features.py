@@ -226,6 +226,8 @@ class DensityField:
         from scipy import sparse
 
         self._values = sparse.csr_matrix(domain.shape[:2])
+        # The indices along x and y of the cell that holds each point, or each piece of a line.
+        self.cells = np.zeros((2, 0), int)
         if not (near := near_domain(features, domain, projection)):
             return
         near = near.moved(projection.to_domain) if projection else near
@@ -248,6 +250,7 @@ class DensityField:
             cells.append(index)
             densities /= widths[index]
         self._values = sparse.csr_matrix((densities, tuple(cells)), domain.shape[:2])
+        self.cells = np.array(cells)
 
     @staticmethod
     def _edges(domain: TargetGrid, axis: int) -> Array:

@@ -1,6 +1,8 @@
 """Reads the features of a GeoPackage, a shapefile, a FlatGeobuf or a GeoJSON file."""
 
+import itertools
 import json
+import re
 import shutil
 import tempfile
 import zipfile
@@ -17,16 +19,34 @@ from parsim.inputs.maps import gdal
 from parsim.inputs.maps.features import Features
 from parsim.inputs.maps.request import MapFile
 from parsim.inputs.tables.cells import TableError
+from parsim.inputs.tables.layout import Table
+from parsim.inputs.tables.selection import select_rows
 from parsim.inputs.text import read_text
 
 SHAPEFILE = b"\0\0\x27\x0a"
+_EMPTY = "it holds nothing with a place. Export the layer again."
 _KINDS = ("points", "lines", "polygons")
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 # A part of a shapefile cannot be larger than this, so a larger one is not unpacked.
 _LARGEST_PART = 1 << 32
 
 
-def _values(columns: dict[str, Any], count: int, spec: MapFile) -> np.ndarray:
+def _selected(columns: dict[str, Any], count: int, condition: str) -> np.ndarray:
+    """Returns whether each feature meets the condition of the key `rows`."""
+    if not condition:
+        return np.ones(count, bool)
+    texts = [["" if v is None else str(v) for v in column] for column in columns.values()]
+    table = Table(list(columns), [(k + 1, [each[k] for each in texts]) for k in range(count)])
+    try:
+        kept = select_rows(table, condition)
+    except TableError as error:
+        raise TableError(re.sub(r"\bline (?=\d)", "feature ", str(error))) from None
+    return np.isin(np.arange(count) + 1, [number for number, _ in kept.rows])
+
+
+def _values(columns: dict[str, Any], is_selected: np.ndarray, spec: MapFile) -> np.ndarray:
+    """Returns the value of each selected feature, or the index of its label."""
+    count = int(is_selected.sum())
     if not (attribute := spec.attribute):
         return np.ones(count)
     if attribute not in columns:
@@ -35,26 +55,43 @@ def _values(columns: dict[str, Any], count: int, spec: MapFile) -> np.ndarray:
     if spec.as_labels:
         return np.arange(count, dtype=float)
     try:
-        return np.array(columns[attribute], float)
+        values = np.array(list(itertools.compress(columns[attribute], is_selected)), float)
     except (ValueError, TypeError):
-        raise TableError(f"'{attribute}' is not all numbers. Add a numeric code.") from None
+        raise TableError(
+            f"'{attribute}' is not all numbers. Add a numeric code, or replace `attribute` by a "
+            f"choice of features, as in rows = \"`{attribute}` == 'TEXT'\"."
+        ) from None
+    return np.where(values == spec.nodata, np.nan, values)
 
 
-def _checked(shapes: Any, columns: dict[str, Any], crs: str, spec: MapFile) -> Features:
-    """Returns the features that are not empty, after refusing a layer that cannot be a field."""
+def checked(shapes: Any, columns: dict[str, Any], crs: str, spec: MapFile) -> Features:
+    """Returns the selected features that are not empty. Refuses a layer that cannot be a field."""
     import shapely
 
-    shapes, values = np.array(shapes, object), _values(columns, len(shapes), spec)
+    if not len(shapes):
+        raise TableError(_EMPTY)
+    is_selected = _selected(columns, len(shapes), spec.rows)
+    shapes, values = np.array(shapes, object)[is_selected], _values(columns, is_selected, spec)
     is_kept = ~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)
+    # A polygon without a value is an area with no data. A point or a line would void a whole sum.
+    is_lacking = is_kept & np.isnan(values) & (shapely.get_dimensions(shapes) < 2)
+    notes = []
+    if is_lacking.any():
+        if is_lacking.sum() == is_kept.sum():
+            raise TableError(f"no feature has a value of '{spec.attribute}'. Choose another.")
+        notes.append(f"has {is_lacking.sum()} feature(s) without '{spec.attribute}', left out.")
+    if unplaced := np.count_nonzero(~is_kept):
+        notes.append(f"has {unplaced} feature(s) without a place, left out.")
+    is_kept &= ~is_lacking
     shapes, values = shapes[is_kept], values[is_kept]
     if not shapes.size:
-        raise TableError("it holds nothing with a place. Export the layer again.")
+        raise TableError(_EMPTY)
     if len(kinds := np.unique(shapely.get_dimensions(shapes))) > 1:
         listed = " and ".join(_KINDS[k] for k in kinds)
         raise TableError(f"it holds {listed}. Save each kind as a map of its own.")
     vertices, owners = shapely.get_coordinates(shapes, return_index=True)
     if (is_faulty := ~np.isfinite(vertices).all(axis=1)).any():
-        number = np.flatnonzero(is_kept)[owners[is_faulty][0]] + 1
+        number = np.flatnonzero(is_selected)[is_kept][owners[is_faulty][0]] + 1
         raise TableError(
             f"feature {number} has a vertex that is not a number. Correct or delete it."
         )
@@ -63,8 +100,8 @@ def _checked(shapes: Any, columns: dict[str, Any], crs: str, spec: MapFile) -> F
         shapes, owners = shapely.get_parts(shapes, return_index=True)
         is_kept = (shapely.get_dimensions(shapes) == kinds[0]) & ~shapely.is_empty(shapes)
         shapes, values = shapes[is_kept], values[owners[is_kept]]
-    labels = tuple(map(str, columns[spec.attribute])) if spec.as_labels else ()
-    return Features(shapes, values, crs, labels)
+    labels = itertools.compress(columns[spec.attribute], is_selected) if spec.as_labels else ()
+    return Features(shapes, values, crs, tuple(map(str, labels)), tuple(notes))
 
 
 def read_json(path: Path, spec: MapFile) -> Features:
@@ -83,11 +120,16 @@ def read_json(path: Path, spec: MapFile) -> Features:
     columns = {key: [row.get(key) for row in rows] for key in {k for row in rows for k in row}}
     crs = place.as_wkt(named["properties"]["name"])
     with np.errstate(invalid="ignore"):
-        return _checked([each and shape(each) for each in geometries], columns, crs, spec)
+        return checked([each and shape(each) for each in geometries], columns, crs, spec)
 
 
 def _chosen_layer(layers: list[str], spec: MapFile) -> str:
     if (layer := spec.variable or (layers[0] if len(layers) == 1 else spec.name)) not in layers:
+        if len(layers) == 1:
+            raise TableError(
+                "`variable` chooses a layer, and it has only one. For a column of values, write "
+                f'attribute = "{layer}".'
+            )
         raise TableError(
             f'it has the layers {", ".join(layers)}. Choose one with {{ file = "...", variable = '
             '"NAME" }.'
@@ -101,7 +143,7 @@ def _read(link: Path, layer: str | None, spec: MapFile) -> Features:
 
     about, _, shapes, columns = pyogrio.raw.read(link, layer=layer, force_2d=True)
     named = dict(zip(about["fields"], columns, strict=True))
-    return _checked(shapely.from_wkb(shapes), named, about["crs"] or "", spec)
+    return checked(shapely.from_wkb(shapes), named, about["crs"] or "", spec)
 
 
 def read_layer(path: Path, ending: str, spec: MapFile, open_files: ExitStack) -> Features | None:

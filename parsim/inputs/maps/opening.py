@@ -11,7 +11,7 @@ import numpy as np
 from parsim import versions
 from parsim.errors import InputError
 from parsim.inputs import files, place, text
-from parsim.inputs.maps import datasets, gdal, layers, png, textgrid
+from parsim.inputs.maps import conventions, datasets, gdal, layers, png, textgrid
 from parsim.inputs.maps.features import Features
 from parsim.inputs.maps.raster import GridHint, Raster
 from parsim.inputs.maps.request import MapFile
@@ -52,19 +52,26 @@ def first_bytes(path: Path) -> bytes:
         return file.read(4096)
 
 
+def _heeding(found: Raster | Features, spec: MapFile, *keys: str) -> Raster | Features:
+    return replace(found, notes=(*found.notes, *spec.idle_keys(*keys)))
+
+
 def _by_format(
     spec: MapFile, number: int, grid: GridHint, guesses: list[str], open_files: ExitStack
 ) -> Raster | Features:
     head = first_bytes(path := spec.path_of(number))
     if head.startswith(b"\x93NUMPY"):
         data = np.load(path, mmap_mode="r", allow_pickle=False)
-        return Raster.indexed_xyz(data, reading_bytes=data.nbytes)
+        return _heeding(Raster.indexed_xyz(data, reading_bytes=data.nbytes), spec)
     if head.startswith((HDF5, *CLASSIC)):
         read = datasets.read_hdf5 if head.startswith(HDF5) else datasets.read_classic
-        return read(path, spec, guesses, grid.ndim, open_files)
+        return _heeding(
+            read(path, spec, guesses, grid.ndim, open_files), spec, "variable", "select"
+        )
     if head.startswith(b"\x89PNG"):
         is_placed = files.companion(path, ".pgw", ".wld", ".aux.xml")
-        return replace(png.read(path), **(gdal.placement(path, open_files) if is_placed else {}))
+        placement = gdal.placement(path, open_files) if is_placed else {}
+        return _heeding(replace(png.read(path), **placement), spec)
     if head.startswith(_ZIP) and is_workbook(path):
         return textgrid.read(path, spec, grid)
     if (
@@ -72,7 +79,7 @@ def _by_format(
         and zipfile.is_zipfile(path)
         and (zipped := layers.read_zipped(path, spec))
     ):
-        return zipped
+        return _heeding(zipped, spec, "variable", "attribute", "rows")
     if head.startswith((_ZIP, _GZIP, _JPEG)):
         raise TableError(
             "JPEG is not read, and of archives only zipped shapefiles and .xlsx spreadsheets are. "
@@ -80,20 +87,21 @@ def _by_format(
         )
     ending = ".gpkg" if head[:6] == b"SQLite" and head[68:70] == b"GP" else _FEATURES.get(head[:4])
     if ending and (found := layers.read_layer(path, ending, spec, open_files)):
-        return found
+        return _heeding(found, spec, "variable", "attribute", "rows")
     start = text.beginning(head)
     if start is not None and start.lstrip().startswith("<"):
         raise TableError(gdal.NOT_LOCAL)
     if start is not None and start.lstrip().startswith("{"):
-        return layers.read_json(path, spec)
+        return _heeding(layers.read_json(path, spec), spec, "attribute", "rows")
     has_header = files.companion(path, ".hdr", ".gri") and path.suffix not in (
         ".asc",
         ".csv",
         ".txt",
     )
     if start is None or has_header or head.startswith((*gdal.TIFF, b"DSAA", b"north:")):
-        by_bands = spec.times and len(spec.paths) == 1
-        return gdal.read(path, spec, number + 1 if by_bands else spec.band, open_files)
+        if spec.times and len(spec.paths) == 1:
+            return _heeding(gdal.read(path, spec, number + 1, open_files), spec)
+        return _heeding(gdal.read(path, spec, spec.band, open_files), spec, "band")
     return textgrid.read(path, spec, grid)
 
 
@@ -149,6 +157,7 @@ def open_map(
         raise TableError("it holds no polygons, lines or points. Remove `attribute`.")
     if np.dtype(found.data.dtype).kind not in "biuf" or 0 in found.shape or not found.shape:
         raise TableError("it is not a grid of real numbers. Save one.")
+    found = conventions.in_system(found, found.crs)
     raster = _oriented(_without_single_axes(found, grid.ndim), spec.orientation)
     if len(raster.shape) != grid.ndim and (len(raster.shape), grid.ndim) != (2, 3):
         raise TableError(

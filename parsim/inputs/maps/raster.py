@@ -55,6 +55,7 @@ class Raster:
     is_packed: bool = False
     extent: Extent | None = None
     crs: str = ""
+    units: str = ""  # of `extent`, such as "km", until `conventions.in_system` converts it
     turned: Geolocation | None = None  # for a rotated or a curvilinear one
     # This reads the longitudes and latitudes of all its points, if the file has them.
     read_mesh: Callable[[], Geolocation] | None = None

@@ -44,6 +44,24 @@ class MapFile:
     def path_of(self, number: int) -> Path:
         return self.paths[number % len(self.paths)]
 
+    def idle_keys(self, *heeded: str) -> tuple[str, ...]:
+        """Warns of the keys that are set, but that a format which reads only `heeded` ignores."""
+        is_set = {
+            "variable": self.variable,
+            "band": self.band,
+            "select": self.select,
+            "header": self.header is not None,
+            "sheet": self.sheet,
+            "rows": self.rows,
+        }
+        choosers = [f"`{key}`" for key in heeded if key not in ("header", "sheet")]
+        remedy = f"Choose with {' or '.join(choosers)}." if choosers else "Remove it."
+        return tuple(
+            f"has the key `{key}`, which has no effect on this kind of file. {remedy}"
+            for key in is_set
+            if is_set[key] and key not in heeded
+        )
+
     def memo(self, number: int, purpose: Hashable) -> dict[Hashable, Any]:
         """Returns a dict for what was made of slice `number`, so that a repeated run need not read
         it again. The same dict comes back while the files, the keys and `purpose` stay the same.

@@ -14,6 +14,8 @@ from parsim.inputs.maps.request import TargetGrid
 from parsim.regions import slabs
 
 SCAN_VALUES = 1 << 20
+# A raster is looked for at so many points along each axis: first at few, which mostly is enough.
+_POINTS_TRIED = (8, 512)
 
 
 class Placement(NamedTuple):
@@ -94,6 +96,15 @@ class Resampler:
             )
             found.append(np.where(abs(share - 0.5) <= 0.5 + 1e-9, positions, np.nan))
         return found
+
+    @np.errstate(invalid="ignore")
+    def covers_any(self) -> bool:
+        """Whether the raster covers a point of the grid. A large grid is only sampled."""
+        for count in _POINTS_TRIED:
+            region = tuple(slice(0, n, math.ceil(n / count)) for n in self._domain.shape)
+            if not np.isnan(sum(self._positions(region)[:2])).all():
+                return True
+        return False
 
     def _sides(self, region: Region) -> list[list[Array]]:
         """Returns the change of position across a cell, by the domain's axis and the raster's."""

@@ -26,14 +26,17 @@ def read(path: Path, spec: MapFile, grid: GridHint) -> Raster:
     commented = read_lines(path, spec.sheet)
     lines = [(number, line) for number, line in commented if not is_comment(line)]
     if esri.has_header(lines):
-        raster, per_value = esri.read(lines), 16
+        raster, per_value, heeded = esri.read(lines), 16, ""
     elif found := longtable.read_named(commented, spec, grid.ndim):
-        raster, per_value = found, 6 * _FIELD_BYTES
+        raster, per_value, heeded = found, 6 * _FIELD_BYTES, "variable rows"
     elif spec.rows:
         raise TableError("`rows` needs a table with columns x and y, or lon and lat. Remove it.")
     else:
-        raster, per_value = _grid(lines, spec, grid), _FIELD_BYTES
-    return replace(raster, reading_bytes=3 * path.stat().st_size + per_value * raster.data.size)
+        raster, per_value, heeded = _grid(lines, spec, grid), _FIELD_BYTES, "header"
+    notes = (*raster.notes, *spec.idle_keys("sheet", *heeded.split()))
+    return replace(
+        raster, notes=notes, reading_bytes=3 * path.stat().st_size + per_value * raster.data.size
+    )
 
 
 def _delimiter(lines: list[Line], ndim: int) -> str | None:
