@@ -34,16 +34,22 @@ def flux_divergence(u, velocity, spacing):
     return total
 
 
-def limited_euler_step(u, velocity, spacing, dt):
-    """On a periodic grid. A cell's outgoing fluxes are scaled until it can afford them."""
+def limited_euler_step(u, velocity, spacing, dt, is_wind):
+    """On a periodic grid. A cell's outgoing fluxes are scaled until it can afford them.
+
+    A wind is split by each face's own speeds, and anything else by the largest along the axis.
+    """
     fluxes = []
     for axis, v in enumerate(velocity):
-        alpha = abs(v).max()
-        plus, minus = u * (v + alpha) / 2, u * (v - alpha) / 2
-        epsilon = 1e-6 * (alpha * u.max()) ** 2
-        flux = weno5(*(np.roll(plus, -k, axis) for k in range(-2, 3)), epsilon)
-        flux += weno5(*(np.roll(minus, -k, axis) for k in range(3, -2, -1)), epsilon)
-        fluxes.append(flux * dt / spacing[axis])
+        high = abs(v).max()
+        low, epsilon = -high, 1e-6 * (2 * high * u.max()) ** 2
+        if is_wind:
+            pair = [v, np.roll(v, -1, axis), 0 * v]
+            low, high, epsilon = np.min(pair, axis=0), np.max(pair, axis=0), epsilon / 4
+        near = [(np.roll(u, -k, axis), np.roll(v, -k, axis)) for k in range(-2, 4)]
+        plus = weno5(*(density * (speed - low) for density, speed in near[:5]), epsilon)
+        minus = weno5(*(density * (speed - high) for density, speed in near[:0:-1]), epsilon)
+        fluxes.append((high * plus - low * minus) / (high - low) * dt / spacing[axis])
     outflow = sum(np.maximum(f, 0) - np.minimum(np.roll(f, 1, a), 0) for a, f in enumerate(fluxes))
     share = np.minimum((1 - 1e-12) * u / np.maximum(outflow, 1e-300), 1)
     for axis, flux in enumerate(fluxes):

@@ -126,6 +126,29 @@ def _spread(builder: Any, value: Any) -> Any:
     return _shuffle(builder, first, first, [0] * LANES)
 
 
+@intrinsic
+def where_below(typing: Any, a: Any, b: Any, if_below: Any, otherwise: Any) -> Any:
+    """Returns `if_below` in the lanes where a < b, and else `otherwise`. Any may be a float."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, *choices = (_spread(builder, value) for value in arguments)
+        return builder.select(builder.fcmp_ordered("<", a, b), *choices)
+
+    return _LANES(a, b, if_below, otherwise), emit
+
+
+@intrinsic
+def all_below(typing: Any, a: Any, b: Any) -> Any:
+    """Returns whether a < b in every lane. Either may be a float."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        below = builder.fcmp_ordered("<", *(_spread(builder, value) for value in arguments))
+        bits = builder.bitcast(below, ir.IntType(LANES))
+        return builder.icmp_signed("==", bits, bits.type(-1))
+
+    return types.boolean(a, b), emit
+
+
 def _define(operation: Any, instruction: str) -> None:
     """Defines an arithmetic operator between two vectors, or between a vector and a float."""
 

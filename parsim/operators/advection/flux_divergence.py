@@ -24,7 +24,7 @@ from parsim.kernels import arrays
 from parsim.kernels.cache import compiled
 from parsim.kernels.lanes import LANES
 from parsim.kernels.pointwise import Indices
-from parsim.kernels.scalars import at, inlined
+from parsim.kernels.scalars import NEGLIGIBLE, at, inlined
 from parsim.model.case import Case
 from parsim.model.walls import MIRROR, Ghost, Walls
 from parsim.operators.advection import weno
@@ -100,16 +100,21 @@ def _row_fluxes(
     The block's first row also gets those through its lower faces. At a closed wall, the flux is
     `wall_factor` times the one through the opposite face.
     """
-    rate, start, stride, places, marks, wall_factor = row
+    rate, start, stride, places, marks, wall_factor, is_wind = row
     n = rate.size
     across = 1 if stride == 1 else n  # the faces that the row has on a wall
     # Along the row itself, the lower face and the upper ones form a single run.
     for side in range(_BELOW if marks & _FIRST else _HERE, _HERE if stride == 1 else _ABOVE):
         count = -(-(n + (stride == 1)) // LANES) * LANES
         first, out = start + (side - _HERE) * stride, flux[places[side] : places[side] + count]
-        weno.fluxes(u, v, first, stride, speed, peak, out, rate)
+        if speed < NEGLIGIBLE or peak < NEGLIGIBLE:
+            out[:] = 0.0
+        elif is_wind:
+            weno.upwind_fluxes(u, v, first, stride, speed, peak, out)
+        else:
+            weno.split_fluxes(u, v, first, stride, speed, peak, out, rate)
         if inside.size:
-            weno.correct_at_coasts(u, v, inside, first, stride, speed, out)
+            weno.correct_at_coasts(u, v, inside, first, stride, 0.0 if is_wind else speed, out)
     below, here = places[_BELOW], places[_HERE]
     for k in range(across if marks & _LOWER_WALL else 0):
         flux[below + k] = wall_factor * flux[here + k]
@@ -122,6 +127,7 @@ def _limited_divergence(
     rate: Array,
     u: Array,
     velocities: tuple,
+    is_wind: bool,
     inside: Array,
     speeds: tuple,
     peak: float,
@@ -144,7 +150,7 @@ def _limited_divergence(
         own, start, here = rate[r * n : (r + 1) * n], layout.starts[r], places[r, 0, _HERE]
         for axis in range(len(weights)):
             stride, marks = layout.strides[axis], layout.marks[r, axis]
-            row = own, start, stride, places[r, axis], marks, layout.wall_factor
+            row = own, start, stride, places[r, axis], marks, layout.wall_factor, is_wind
             _row_fluxes(u, velocities[axis], inside, speeds[axis], peak, flux[axis], row)
         _shares(u[start : start + n], own, flux, places[r], weights, dt, share[here:])
         for ghost, image in ((-1, layout.images[0]), (n, layout.images[1])):
@@ -247,19 +253,21 @@ class FluxDivergence:
         rate: Array,
         u: Array,
         v: tuple[Array, ...],
+        is_wind: bool,
         speeds: tuple[float, ...],
         peak: float,
         dt: float,
     ) -> None:
         """Does rate -= ∇·(u v), for a padded density u and one padded velocity for each axis.
 
-        `speeds` are the splitting speeds by axis, and `peak` bounds |u|. The limiter allows for a
-        step of dt, and dt = 0 turns it off.
+        `speeds` bound the wave speeds by axis, and `peak` bounds |u|. A wind takes upwind fluxes,
+        and any other velocity is split by those speeds. The limiter allows for a step of dt, and
+        dt = 0 turns it off.
         """
-        layout, work = self._layout, (self._flux, self._share)
+        layout, inside, work = self._layout, self._inside, (self._flux, self._share)
         block, (leaving, entering) = self._block, self._seams
         _limited_divergence(
-            rate, u, v, self._inside, speeds, peak, dt, *work, leaving, self._weights, *layout
+            rate, u, v, is_wind, inside, speeds, peak, dt, *work, leaving, self._weights, *layout
         )
         self._halo.start([self._share])
         if block.split[-1] > 1:

@@ -12,6 +12,15 @@ from parsim.model.case import Case
 from parsim.model.walls import MIRROR, ODD, GhostRules
 
 
+def is_wind(case: Case, species: int) -> bool:
+    """Returns whether a species' velocity depends on no density, so that it is simply upwinded.
+
+    A case that sets a splitting speed has asked for the splitting.
+    """
+    depends = any(part.has(sym.Density) for part in case.species[species].velocity)
+    return not (depends or case.method.splitting_speed)
+
+
 def wave_speeds(case: Case, axis: int) -> dict[int, Expr]:
     """Returns a bound on each carried species' wave speed along an axis.
 

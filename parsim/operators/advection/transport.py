@@ -11,11 +11,18 @@ from parsim.array_types import Array
 from parsim.expressions import symbols as sym
 from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
-from parsim.kernels.pointwise import Pointwise
+from parsim.kernels.cache import compiled
+from parsim.kernels.pointwise import Indices, Pointwise
+from parsim.kernels.scalars import at, magnitude_bits
 from parsim.model.case import Case
 from parsim.operators.advection.flux_divergence import FluxDivergence
 from parsim.operators.advection.inflow import Inflow
-from parsim.operators.advection.speeds import transport_field, transport_fields, wave_speeds
+from parsim.operators.advection.speeds import (
+    is_wind,
+    transport_field,
+    transport_fields,
+    wave_speeds,
+)
 from parsim.parallel.cost import Cost, ModelBlock
 from parsim.parallel.halo import Halo, Padding
 from parsim.parallel.needs import Fields, Needs
@@ -25,7 +32,8 @@ from parsim.parallel.partition import WENO_REACH
 class Courant(NamedTuple):
     """The largest Σ speed/spacing over the axes, and the species that has it.
 
-    For a step of dt, the Courant (CFL) number is dt·rate.
+    For a step of dt, the Courant (CFL) number is dt·rate. A wind's sum is taken in each cell. The
+    splitting acts everywhere at the largest speed along each axis, so it counts those.
     """
 
     rate: float
@@ -46,9 +54,23 @@ class _Carried(NamedTuple):
 
     velocity_rows: list[int]
     speed_rows: list[int]
+    is_wind: bool
     halo: Halo
     inflow: float  # the largest density that a wall lets in
     divergence: FluxDivergence
+
+
+@compiled
+def _fastest_cell(velocities: tuple, weights: tuple, starts: Indices, n: int) -> float:
+    """Returns the largest Σ_axes weight·|velocity| in the rows of n cells from `starts`."""
+    largest = 0
+    for start in starts:
+        for k in range(n):
+            total = 0.0
+            for axis in range(len(weights)):
+                total += weights[axis] * abs(at(velocities[axis], start + k))
+            largest = max(largest, magnitude_bits(total))
+    return float(np.int64(largest).view(np.float64))
 
 
 class Transport:
@@ -91,6 +113,7 @@ class Transport:
         self._steady = not any(map(sym.varies_in_time, expressions))
         self._stale, self._is_linear = True, False
         self._speeds: dict[int, tuple[float, ...]] = {}
+        self._cell_rates: list[float] = []
 
         bounds = [wave_speeds(case, axis) for axis in axes]
         by_closed_walls: dict[tuple[bool, ...], FluxDivergence] = {}
@@ -102,6 +125,7 @@ class Transport:
             self._carried[i] = _Carried(
                 [keys.index(transport_field(case, i, a, velocity[a])) for a in axes],
                 [keys.index(transport_field(case, i, a, bounds[a][i])) for a in axes],
+                is_wind(case, i),
                 Halo(padding, [walls.rules(lambda wall: wall.transport)]),
                 max((abs(wall.transport.b) for wall in walls), default=0.0),
                 by_closed_walls[closed],
@@ -139,9 +163,11 @@ class Transport:
         """
         first = next(iter(self._carried))
         self._send(first, u)  # it travels while the speeds are found
-        peaks, least = self._measure(t, u), self._case.method.splitting_speed
-        fastest = AT_REST
-        for (i, own), peak in zip(self._carried.items(), peaks[len(self._fields) :], strict=True):
+        peaks, densities, cell_rates = self._measure(t, u)
+        fastest, least = AT_REST, self._case.method.splitting_speed
+        for (i, own), peak, cell_rate in zip(
+            self._carried.items(), densities, cell_rates, strict=True
+        ):
             speeds = tuple(max(peaks[row], least) for row in own.speed_rows)
             peak = max(peak, own.inflow)
             if self._is_linear:
@@ -149,18 +175,16 @@ class Transport:
                 speeds = self._speeds[i] = self._speeds[i] if same_speeds else speeds
                 peak *= _SMOOTHING
             courant_rate = sum(map(operator.truediv, speeds, self._case.domain.spacing))
+            if own.is_wind:
+                courant_rate = cell_rate
             if courant_rate > fastest.rate:
                 fastest = Courant(courant_rate, i)
             if i != first:
                 self._send(i, u)
             own.halo.finish([self._density])
+            velocities, dt = self._velocities(own), limiter_steps.get(i, 0.0)
             own.divergence.subtract_from(
-                rate[i],
-                self._density,
-                tuple(self._fields[row] for row in own.velocity_rows),
-                speeds,
-                peak,
-                limiter_steps.get(i, 0.0),
+                rate[i], self._density, velocities, own.is_wind, speeds, peak, dt
             )
         return fastest
 
@@ -168,22 +192,39 @@ class Transport:
         self._padding.load(u[i], self._density)
         self._carried[i].halo.start([self._density])
 
-    def _measure(self, t: float, u: Array) -> list[float]:
-        """Updates the velocities. Returns their largest magnitudes, then those of the densities."""
+    def _velocities(self, own: _Carried) -> tuple[Array, ...]:
+        return tuple(self._fields[row] for row in own.velocity_rows)
+
+    def _cell_rate(self, own: _Carried) -> float:
+        """Returns a wind's largest Σ speed/spacing in this rank's cells, and 0 for no wind."""
+        if not own.is_wind:
+            return 0.0
+        weights = tuple(1 / h for h in self._case.domain.spacing)
+        rows = self._padding.row_starts, self._block.shape[-1]
+        rate: float = _fastest_cell(self._velocities(own), weights, *rows)
+        return rate
+
+    def _measure(self, t: float, u: Array) -> tuple[list[float], list[float], list[float]]:
+        """Updates the velocities, and finds three lists of maxima over all ranks.
+
+        They are the magnitudes of the transport fields and of the carried densities, and each
+        carried species' `_cell_rate`.
+        """
         halos = self._velocity_halos if self._stale else []
         if self._stale:
             self._kernel(u, t, self._fields)
+            self._cell_rates = list(map(self._cell_rate, self._carried.values()))
             self._stale = not self._steady
         for halo, fields in halos:
             halo.start(fields)
-        densities = [arrays.peak(u[i]) for i in self._carried]
+        speeds, densities = self._kernel.peaks.tolist(), [arrays.peak(u[i]) for i in self._carried]
         # MPI's maximum could drop a NaN.
-        speeds = [peak if peak == peak else math.inf for peak in self._kernel.peaks.tolist()]
+        found = [x if x == x else math.inf for x in (*speeds, *densities, *self._cell_rates)]
         for inflow in self._inflows:
-            inflow.measure(t, u, speeds)
-        peaks = self._block.global_max(np.array([*speeds, *densities]))
+            inflow.measure(t, u, found)
+        found, count = self._block.global_max(np.array(found)).tolist(), len(densities)
         for halo, fields in halos:
             halo.finish(fields)
         for inflow in self._inflows:
             inflow.fill(self._fields)
-        return peaks.tolist()
+        return found[: len(speeds)], found[len(speeds) : -count], found[-count:]

@@ -6,8 +6,8 @@ one loop serves every axis in every dimension.
 
 from parsim.array_types import Array
 from parsim.kernels.cache import compiled
-from parsim.kernels.lanes import LANES, Lanes, load, prefetch, store
-from parsim.kernels.scalars import NEGLIGIBLE, at, inlined
+from parsim.kernels.lanes import LANES, Lanes, all_below, load, prefetch, store, where_below
+from parsim.kernels.scalars import at, inlined
 
 # WENO's ε. It applies to fluxes that are scaled by their bound, so results do not depend on units.
 EPSILON = 1e-6
@@ -40,7 +40,17 @@ def _thrice_reconstructed(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> L
 
 
 @inlined
-def fluxes(
+def _thrice_carried(u: Array, v: Array, cell: int, step: int, a: float, b: Lanes) -> Lanes:
+    """Returns three times u·(a·v + b) at the face between `cell` and `cell + step` downwind."""
+
+    def part(distance: int) -> Lanes:
+        return load(u, cell + distance * step) * (a * load(v, cell + distance * step) + b)
+
+    return _thrice_reconstructed(part(-2), part(-1), part(0), part(1), part(2))
+
+
+@inlined
+def split_fluxes(
     u: Array,
     v: Array,
     first: int,
@@ -56,49 +66,63 @@ def fluxes(
     is reconstructed from its upwind side. `peak` bounds |u|. Meanwhile the same length of
     `upcoming` is fetched into the cache.
     """
-    if speed < NEGLIGIBLE or peak < NEGLIGIBLE:
-        flux[:] = 0.0
-        return
     a, b, scale = 0.5 / (speed * peak), 0.5 / peak, speed * peak / 3
     for k in range(0, flux.size, LANES):
         c = first + k
         prefetch(u, c + 3 * stride + _AHEAD)
         prefetch(v, c + 3 * stride + _AHEAD)
         prefetch(upcoming, k)
-        u0, v0 = load(u, c - 2 * stride), load(v, c - 2 * stride)
-        u1, v1 = load(u, c - stride), load(v, c - stride)
-        u2, v2 = load(u, c), load(v, c)
-        u3, v3 = load(u, c + stride), load(v, c + stride)
-        u4, v4 = load(u, c + 2 * stride), load(v, c + 2 * stride)
-        u5, v5 = load(u, c + 3 * stride), load(v, c + 3 * stride)
-        rightward = _thrice_reconstructed(
-            u0 * (a * v0 + b),
-            u1 * (a * v1 + b),
-            u2 * (a * v2 + b),
-            u3 * (a * v3 + b),
-            u4 * (a * v4 + b),
-        )
-        leftward = _thrice_reconstructed(
-            u5 * (a * v5 - b),
-            u4 * (a * v4 - b),
-            u3 * (a * v3 - b),
-            u2 * (a * v2 - b),
-            u1 * (a * v1 - b),
-        )
+        rightward = _thrice_carried(u, v, c, stride, a, b)
+        leftward = _thrice_carried(u, v, c + stride, -stride, a, -b)
         store(flux, k, scale * (rightward + leftward))
+
+
+@compiled
+def upwind_fluxes(
+    u: Array, v: Array, first: int, stride: int, speed: float, peak: float, flux: Array
+) -> None:
+    """Does the same for a wind, which is a velocity that depends on no density.
+
+    The split is that of Harten, Lax and van Leer. Let high and low be the greatest and the least of
+    0 and the velocities in the face's two cells. Then
+
+        u·v = (high·u·(v - low) - low·u·(v - high)) / (high - low),
+
+    and the first part moves to the right. Unless the wind turns at the face, one part is 0 and the
+    other is u·v, so one reconstruction does. Nothing crosses a face between two still cells.
+    """
+    a, scale = 1 / (speed * peak), speed * peak / 3
+    for k in range(0, flux.size, LANES):
+        c = first + k
+        here, there = load(v, c), load(v, c + stride)
+        low, high = where_below(here, there, here, there), where_below(there, here, here, there)
+        if all_below(0.0, low):
+            thrice = _thrice_carried(u, v, c, stride, a, -0.0)
+        elif all_below(high, 0.0):
+            thrice = _thrice_carried(u, v, c + stride, -stride, a, -0.0)
+        else:
+            low, high = where_below(low, 0.0, low, 0.0), where_below(0.0, high, high, 0.0)
+            span = where_below(low, high, high - low, 1.0)
+            rightward = _thrice_carried(u, v, c, stride, a, -a * low)
+            leftward = _thrice_carried(u, v, c + stride, -stride, a, -a * high)
+            thrice = high / span * rightward - low / span * leftward
+        store(flux, k, scale * thrice)
 
 
 @compiled
 def correct_at_coasts(
     u: Array, v: Array, inside: Array, first: int, stride: int, speed: float, flux: Array
 ) -> None:
-    """Sets the flux across a coast to 0, and makes it first order where WENO would read outside."""
+    """Sets the flux across a coast to 0, and makes it first order where WENO would read outside.
+
+    Each cell's flux is split by its own speed, or by `speed` if that is larger. A wind passes 0.
+    """
     for k in range(flux.size):
         left, right = first + k, first + k + stride
         seen = True
         for distance in range(-2, 4):
             seen &= at(inside, left + distance * stride)
-        rightward = at(u, left) * (at(v, left) + speed)
-        leftward = at(u, right) * (at(v, right) - speed)
+        rightward = at(u, left) * (at(v, left) + max(speed, abs(at(v, left))))
+        leftward = at(u, right) * (at(v, right) - max(speed, abs(at(v, right))))
         is_open = at(inside, left) & at(inside, right)
         flux[k] = flux[k] if seen else 0.5 * (rightward + leftward) if is_open else 0.0

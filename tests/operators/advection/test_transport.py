@@ -57,8 +57,9 @@ def test_weno_has_order_five_with_the_limiter_on(ndim):
 
 
 def test_weno_keeps_order_five_up_to_closed_walls():
-    errors = []
-    for n in (32, 64, 128):
+    """Upwinding comes to its order one grid later than the splitting does."""
+    split, upwind = [], []
+    for n in (32, 64, 128, 256):
         case = model(
             {"u": {"initial": 1, "velocity": "sin(x)"}},
             ("pi",),
@@ -68,8 +69,9 @@ def test_weno_keeps_order_five_up_to_closed_walls():
             scheme="etdrk4",
         )
         exact = 1 / (np.cosh(0.3) + np.cos(points(case)[0]) * np.sinh(0.3))
-        errors.append(abs(solve(case)[0] - exact).mean())
-    assert orders(errors).min() > 4.7
+        split.append(abs(solve(case, {"method.splitting_speed": 1e-9})[0] - exact).mean())
+        upwind.append(abs(solve(case)[0] - exact).mean())
+    assert orders(split).min() > 4.7 and orders(upwind[1:]).min() > 4.7
 
 
 def test_a_signed_field_is_carried_unlimited():
@@ -94,7 +96,8 @@ def test_transport_does_not_depend_on_the_units_of_density():
 
 
 @pytest.mark.parametrize("cells", [[37], [21, 13], [2, 9], [1, 1], [11, 9, 10], [9, 2, 3]])
-def test_limited_transport_is_the_literal_scheme(cells):
+@pytest.mark.parametrize("is_wind", [True, False])
+def test_limited_transport_is_the_literal_scheme(cells, is_wind):
     formulas = ["sin(9*x)", "cos(7*x + 5*y)", "z - 0.4"][: len(cells)]
     species = {"u": {"initial": "uniform(0, 1)^8", "velocity": formulas}}
     case = model(
@@ -103,10 +106,35 @@ def test_limited_transport_is_the_literal_scheme(cells):
     x, y, z = [*points(case), 0, 0][:3]
     velocity = [np.sin(9 * x), np.cos(7 * x + 5 * y), z - 0.4][: len(cells)]
     expected, share = reference.limited_euler_step(
-        start(case)[0], velocity, np.divide(1, cells), 0.01
+        start(case)[0], velocity, np.divide(1, cells), 0.01, is_wind
     )
     assert share.min() < 1 or share.size == 1
-    np.testing.assert_allclose(solve(case)[0], expected, rtol=0, atol=1e-15)
+    found = solve(case, {"method.splitting_speed": "auto" if is_wind else 1e-9})[0]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize("cells", [40, 41])
+@pytest.mark.parametrize("way", [1, -1], ids=["converging", "diverging"])
+def test_a_wind_that_turns_keeps_a_symmetric_patch_symmetric(cells, way):
+    species = {"u": {"initial": "abs(x - 0.5) < 0.11", "velocity": f"{way}*sin(2*pi*x)"}}
+    u = solve(model(species, cells=cells, end=0.2, dt=0.005))[0]
+    np.testing.assert_allclose(u, u[::-1], rtol=0, atol=1e-11 * u.max())
+
+
+@pytest.mark.parametrize("domain", [{}, {"habitat": "x < 0.82"}], ids=["at sea", "at a coast"])
+def test_a_wind_does_not_smear_what_lies_where_it_is_still(domain):
+    species = {"u": {"initial": "abs(x - 0.7) < 0.1", "velocity": "x < 0.3"}}
+    case = model(species, cells=40, domain=domain, end=0.5, dt=0.01)
+    np.testing.assert_array_equal(solve(case), start(case))
+
+
+def test_the_cfl_limit_of_a_wind_is_that_of_its_fastest_cell():
+    """Each component of this swirl reaches 1, but so does their sum, so the limit is 1/20."""
+    swirl = ["sin(pi*x)*cos(pi*y)", "-cos(pi*x)*sin(pi*y)"]
+    case = model({"u": {"initial": "x", "velocity": swirl}}, (1, 1), 20, end=0.6, dt=0.04)
+    assert abs(solve(case) - solve(case, {"time.dt": 0.004})).max() < 0.01
+    with pytest.raises(parsim.RunError, match=r"the CFL limit 0\.05\."):
+        solve(case, {"time.dt": 0.06})
 
 
 @pytest.mark.parametrize("scheme", ["imex", "imex3", "imex-euler", "euler"])
