@@ -192,6 +192,16 @@ class PolygonField:
         return np.divide(sum(self._at(each, outside) for each in points), shares.size**2)
 
 
+def cell_edges(domain: TargetGrid, axis: int) -> Array:
+    """Returns the edges of the cells along an axis.
+
+    A node on a wall has half a cell, and one on a periodic axis has a half at each end.
+    """
+    (low, high), h = domain.bounds[axis], domain.spacing[axis]
+    inner = domain.coordinates(axis) + h / 2
+    return np.concatenate([[low], inner[inner < high - h / 4], [high]])
+
+
 def _segments(lines: np.ndarray, edges: list[Array]) -> tuple[Array, Array, np.ndarray]:
     """Cuts lines at the cells' edges. Returns each piece's middle, its length and its line."""
     import shapely
@@ -231,7 +241,7 @@ class DensityField:
         if not (near := near_domain(features, domain, projection)):
             return
         near = near.moved(projection.to_domain) if projection else near
-        edges = [self._edges(domain, axis) for axis in (0, 1)]
+        edges = [cell_edges(domain, axis) for axis in (0, 1)]
         if features.dimension:
             places, amounts, owners = _segments(near.shapes, edges)
         else:
@@ -251,15 +261,6 @@ class DensityField:
             densities /= widths[index]
         self._values = sparse.csr_matrix((densities, tuple(cells)), domain.shape[:2])
         self.cells = np.array(cells)
-
-    @staticmethod
-    def _edges(domain: TargetGrid, axis: int) -> Array:
-        """Returns the edges of the cells. A node on a wall has half a cell, and one on a periodic
-        axis has a half at each end.
-        """
-        (low, high), h = domain.bounds[axis], domain.spacing[axis]
-        inner = domain.coordinates(axis) + h / 2
-        return np.concatenate([[low], inner[inner < high - h / 4], [high]])
 
     def sample(self, region: Region, averaged: bool, outside: float) -> Array:
         values = self._values[region[0], region[1]].toarray()
