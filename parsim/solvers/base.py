@@ -14,11 +14,19 @@ import numpy as np
 from parsim.array_types import Array, Region
 from parsim.fields.landscape import Landscape
 from parsim.kernels import arrays
+from parsim.model.case import Case
 from parsim.parallel.needs import Fields, Needs
 from parsim.regions import shape_of
 
 # (w, v) stands for Σ_k w[k]·φ_k(τL)·v.
 PhiTerm = tuple[tuple[float, ...], Array]
+# However loose the tolerance, values above this share of a field's peak are never cleared as error.
+_LARGEST_ERROR_SHARE = 1e-10
+
+
+def iterative_error_share(case: Case) -> float:
+    """Returns the `error_share` of a solver that iterates to method.tolerance."""
+    return min(case.method.tolerance, _LARGEST_ERROR_SHARE)
 
 
 class Solver(ABC):

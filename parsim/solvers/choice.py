@@ -1,5 +1,7 @@
-"""Chooses a solver for each group of diffusing species: transforms where they are exact, else
-PETSc.
+"""Chooses a solver for each group of diffusing species.
+
+Transforms serve where they are exact, Chebyshev's iteration serves most fixed steps in a habitat,
+and PETSc serves the rest.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +16,7 @@ from parsim.parallel.needs import Needs
 from parsim.schemes.base import Treatment
 from parsim.solvers import petsc_setup
 from parsim.solvers.base import NoDiffusion, Solver
+from parsim.solvers.chebyshev import ChebyshevSolver
 from parsim.solvers.transform import TransformSolver
 
 # A typical solve by PETSc takes so many iterations, of so many nanoseconds for each unknown. A
@@ -29,16 +32,23 @@ def solved_groups(case: Case) -> tuple[tuple[int, ...], ...]:
 def why_petsc(
     case: Case, group: tuple[int, ...], installed: Callable[[], object] = petsc_setup.library
 ) -> str:
-    """Says why a group needs PETSc. The text is empty if transforms solve it.
+    """Says why a group needs PETSc. The text is empty if another solver serves it.
 
     `installed` is asked only where either solver would do.
     """
     if case.method.solver != "auto":
         return 'solver = "petsc"' if case.method.solver == "petsc" else ""
+    if ChebyshevSolver.suits(case, group):
+        return ""
     if reason := case.why_no_transform(group):
         return reason
     in_matrix = case.scheme.implicit_reactions and len(group) == 1 and not case.method.spectral
     return "an implicit reaction" if in_matrix and installed() else ""
+
+
+def _own_solver(case: Case, group: tuple[int, ...]) -> type[ChebyshevSolver | TransformSolver]:
+    """Returns the solver of a group that does not need PETSc."""
+    return ChebyshevSolver if ChebyshevSolver.suits(case, group) else TransformSolver
 
 
 def describe(case: Case) -> list[str]:
@@ -46,7 +56,7 @@ def describe(case: Case) -> list[str]:
     lines = []
     for group in solved_groups(case):
         reason = why_petsc(case, group)
-        how = f"petsc, because of {reason}" if reason else "transform"
+        how = f"petsc, because of {reason}" if reason else _own_solver(case, group).name
         lines.append(f"solver for {', '.join(case.names[i] for i in group)}: {how}")
     return lines
 
@@ -99,7 +109,7 @@ def needs(case: Case, split: tuple[int, ...]) -> Iterator[Needs]:
 
             yield from PetscSolver.needs(case, group)
         else:
-            yield from TransformSolver.needs(case, split, group)
+            yield from _own_solver(case, group).needs(case, split, group)
     if case.scheme.diffusion is Treatment.EXPONENTIAL:
         yield NoDiffusion.evolve_needs(_not_diffusing(case))
 
@@ -110,11 +120,11 @@ def _by_petsc(case: Case) -> list[tuple[int, ...]]:
 
 
 def cost_of_transforms(case: Case, block: ModelBlock, solves: float, transforms: float) -> Cost:
-    """Declares the messages of so many solves and changes of basis, by all transform solvers."""
+    """Declares the messages of so many solves and changes of basis, by all but PETSc."""
     total = Cost()
     for group in (each for each in solved_groups(case) if each not in _by_petsc(case)):
         if solves:
-            total += solves * TransformSolver.cost(case, block, group)
+            total += solves * _own_solver(case, group).cost(case, block, group)
         total += transforms * len(group) * block.transform()
     return total
 
@@ -142,6 +152,8 @@ def prepare(landscape: Landscape) -> None:
 
 
 def make_solver(landscape: Landscape, group: tuple[int, ...], start: Array) -> Solver:
+    if ChebyshevSolver.suits(landscape.case, group):
+        return ChebyshevSolver(landscape, group, start)
     if not why_petsc(landscape.case, group):
         return TransformSolver(landscape, group)
     from parsim.solvers.petsc import PetscSolver

@@ -8,7 +8,6 @@ The eliminations do not pivot. That makes them independent of the species' units
 vectorise. A pivot vanishes only if a step spans a growth time, and step control then retakes it.
 """
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -24,13 +23,11 @@ from parsim.model.case import Case
 from parsim.operators.diffusion.coefficients import Diffusion
 from parsim.operators.diffusion.stencil import Stencil
 from parsim.parallel.needs import Fields, Needs
-from parsim.schemes.stages import Stage, Stages
+from parsim.solvers import chebyshev
 from parsim.solvers.assembly import Assembler
 
 # The small systems of so many cells are solved together, which fits the fastest cache.
 _CHUNK = 256
-# Chebyshev's iteration holds the right side, two iterates and the new one.
-_CHEBYSHEV_SLOTS = 4
 # The shortest waves are solved for to this share of their own size.
 _CHEBYSHEV_ERROR = 0.1
 # Where γL is smaller than this, I - γL is taken as I.
@@ -233,41 +230,18 @@ def _multiply_cells(state: Array, matrix: Array, work: Array) -> None:
                     out[k] += entry[k] * kept[k]
 
 
-def _iterations(stiffness: float) -> int:
-    """Returns the steps that Chebyshev's iteration needs for eigenvalues from 1 to
-    1 + stiffness.
-    """
-    return math.ceil(math.acosh(1 + stiffness / _CHEBYSHEV_ERROR) / math.acosh(1 + 2 / stiffness))
-
-
-@functools.lru_cache(64)
-def _chebyshev(stiffness: float) -> Stages:
-    """Writes Chebyshev's iteration for x - γLx = b as the stages of a step γ on F = L.
-
-    It starts from x = b. The result is a fixed polynomial in L that is exact for the longest waves,
-    and it needs no inner products.
-    """
-    centre, radius = 1 + stiffness / 2, stiffness / 2
-    stages, ratio = [Stage({}, 1 / centre)], radius / centre
-    for k in range(1, _iterations(stiffness)):
-        previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
-        gain, weights = 2 * ratio / radius, {k - 1: -ratio * previous}
-        stages.append(Stage({**weights, 0: weights.get(0, 0.0) + gain}, gain))
-    return Stages(stages, {})
-
-
 class FactoredSolver(LinearisedSolver):
     """Solves with (I - γJ)(I - γL): a small system in each cell, and then the diffusion."""
 
     @staticmethod
     def needs(case: Case) -> Iterator[Needs]:
         yield {"inverses": Fields(len(case.species) ** 2)}
-        yield Stencil.needs(case, _CHEBYSHEV_SLOTS * bool(case.diffusing))
+        yield Stencil.needs(case, chebyshev.SLOTS * bool(case.diffusing))
 
     @staticmethod
     def work(case: Case, cells: float, stiffness: float) -> tuple[float, float]:
         count, size = len(case.species), case.domain.size
-        iterations = _iterations(stiffness) + 1 if stiffness else 0
+        iterations = chebyshev.iterations(stiffness, _CHEBYSHEV_ERROR) + 1 if stiffness else 0
         return size * count**2 * (1 + count / 4), size * count**2 / 2 + iterations * cells * count
 
     def __init__(self, diffusion: Diffusion, pairs: Sequence[tuple[int, int]]) -> None:
@@ -277,7 +251,7 @@ class FactoredSolver(LinearisedSolver):
         self._inverses, self._work = inverses.reshape(count, count, -1), np.zeros((count, _CHUNK))
         if diffusion.species:
             zeros = [sympy.S.Zero] * count
-            self._stencil = Stencil(diffusion, zeros, _CHEBYSHEV_SLOTS, differences=True)
+            self._stencil = Stencil(diffusion, zeros, chebyshev.SLOTS, differences=True)
 
     def factorise(self, gamma: float, entries: Array) -> None:
         _invert_cells(self._inverses, gamma, entries, self._pairs, self._work[0])
@@ -285,7 +259,8 @@ class FactoredSolver(LinearisedSolver):
         self._iteration = None
         if _LEAST_STIFFNESS < stiffness < math.inf:
             rung = math.ceil(_POLYNOMIALS_PER_OCTAVE * math.log2(stiffness))
-            self._iteration = _chebyshev(2.0 ** (rung / _POLYNOMIALS_PER_OCTAVE))
+            rounded = 2.0 ** (rung / _POLYNOMIALS_PER_OCTAVE)
+            self._iteration = chebyshev.stages(rounded, _CHEBYSHEV_ERROR)
 
     def solve(self, state: Array) -> None:
         _multiply_cells(state, self._inverses, self._work)

@@ -21,7 +21,7 @@ from parsim.parallel.needs import Fields, Needs
 from parsim.schemes.base import Treatment
 from parsim.solvers import krylov, petsc_setup
 from parsim.solvers.assembly import Assembler
-from parsim.solvers.base import GridSolver, PhiTerm
+from parsim.solvers.base import GridSolver, PhiTerm, iterative_error_share
 from parsim.solvers.petsc_setup import LinearSystem
 from parsim.solvers.reaction import ImplicitReaction
 
@@ -35,8 +35,6 @@ _MOST_KRYLOV_VECTORS = 80
 _MOST_PHI = 6
 # PETSc's code KSP_DIVERGED_NANORINF.
 _DIVERGED_NAN = -9
-# However loose the tolerance, values above this share of a field's peak are never cleared as error.
-_LARGEST_ERROR_SHARE = 1e-10
 # Rounding keeps the exponential from converging more closely than this.
 _TIGHTEST_EXPONENTIAL = 1e-13
 
@@ -74,7 +72,7 @@ class PetscSolver(GridSolver):
         super().__init__(landscape, group)
         self._case = case = landscape.case
         self._petsc = petsc = petsc_setup.library()
-        self.error_share = min(case.method.tolerance, _LARGEST_ERROR_SHARE)
+        self.error_share = iterative_error_share(case)
         self._diffusion = Diffusion(landscape, group)
         self._diffusion.update(0.0, start)
         self.largest_diffusivity = self._diffusion.largest(group)

@@ -108,7 +108,7 @@ EXACT = {
         for scheme in SCHEMES
     },
 }
-BY_PETSC = {
+ITERATED = {
     "garvie": ("garvie/holling", SMALL),
     "weak and strong implicit reaction": (
         brusselator("semi-implicit", domain={"boundary": {"x": "periodic", "y": "absorbing"}}),
@@ -135,7 +135,7 @@ BY_PETSC = {
     ["2x2", *(long(each) for each in ("3x1", "2x1", "1x3")), exhaustive("3x3")],
 )
 def test_results_do_not_depend_on_the_split(split):
-    cases, ranks = EXACT | BY_PETSC, int(split[0]) * int(split[2])
+    cases, ranks = EXACT | ITERATED, int(split[0]) * int(split[2])
     calls = [["run", case, f"many/{name}", settings] for name, (case, settings) in cases.items()]
     in_one_mpirun(calls, ranks, PARSIM_SPLIT=split)
     for name, (case, settings) in cases.items():

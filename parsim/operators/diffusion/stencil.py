@@ -62,12 +62,14 @@ class Stencil:
     """Evaluates F(u, t) = reactions + L u in the live cells, with D as it was last evaluated.
 
     It holds `slots` padded states. With `differences`, the states are differences of densities, so
-    the walls' values count as 0. Cells outside the habitat cost no work.
+    the walls' values count as 0. Cells outside the habitat cost no work. If `species` are given,
+    states have rows for those alone, and the reactions may read no density.
     """
 
     @staticmethod
-    def needs(case: Case, slots: int) -> Needs:
-        return {"states": Fields(slots * len(case.species), laplacian.weights(case).shape[1])}
+    def needs(case: Case, slots: int, species: Sequence[int] = ()) -> Needs:
+        count = len(species or case.species)
+        return {"states": Fields(slots * count, laplacian.weights(case).shape[1])}
 
     @staticmethod
     def cost(case: Case, block: ModelBlock, axes: Sequence[int] | None = None) -> Cost:
@@ -81,12 +83,15 @@ class Stencil:
         slots: int = 1,
         differences: bool = False,
         inputs: Inputs | None = None,
+        species: Sequence[int] = (),
     ) -> None:
         landscape, padding = diffusion.landscape, diffusion.padding
         case, block, count = landscape.case, landscape.block, len(reactions)
         self._has_dead_cells = landscape.live is not None
-        self._states = block.allocate(self.needs(case, slots)["states"]).reshape(slots, count, -1)
-        walls = [species.walls for species in case.species]
+        members = list(species or range(len(case.species)))
+        states = block.allocate(self.needs(case, slots, members)["states"])
+        self._states = states.reshape(slots, count, -1)
+        walls = [case.species[i].walls for i in members]
         for i, each in enumerate(walls):
             if (offshore := each.coast.diffusion.fixed_point) and not differences:
                 self._states[:, i] = offshore
@@ -119,7 +124,11 @@ class Stencil:
             return list(coefficients).index(id(array))
 
         terms = tuple(
-            stages.Term(i, j, *(map(number, (f.values, f.skews)) if f else (None, None)))
+            stages.Term(
+                members.index(i),
+                members.index(j),
+                *(map(number, (f.values, f.skews)) if f else (None, None)),
+            )
             for i, j, _, f in diffusion.couplings
         )
         shape = diffusion.weights.shape
