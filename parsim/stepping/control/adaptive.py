@@ -237,10 +237,10 @@ class AdaptiveSteps(Integrator):
         self.steps_by_limit[following.reason] += 1
 
     def _reject(self, size: float, to_go: float, hold_steps: int = 0) -> bool:
-        """Prepares to retake the step at `size`, or by the last scheme if this one was on trial."""
+        """Prepares to retake the step at `size`, or by the last scheme if that is cheaper."""
         state = self._state
         self.retaken += 1
-        if state.fallback:
+        if state.fallback and not self._beats(state.fallback, size):
             (name, state.size), state.fallback = state.fallback, None
             self._switch_to(name)
             return False
@@ -371,6 +371,11 @@ class AdaptiveSteps(Integrator):
             state.fallback = (present, state.size) if choice.is_trial else None
             self._switch_to(choice.scheme)
             state.size, state.held, state.growth_held = self._ladder.round_down(choice.size), 0, 0
+
+    def _beats(self, other: tuple[str, float], size: float) -> bool:
+        """Returns whether the present scheme, at `size`, is cheaper than another at its size."""
+        pace, stiffness = self._chooser.pace, self._state.stiffness
+        return pace(self._scheme.name, size, stiffness) < pace(*other, stiffness)
 
     def _switch_to(self, name: str) -> None:
         if name == self._scheme.name:

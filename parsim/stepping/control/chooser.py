@@ -1,9 +1,9 @@
 """This module decides which of a case's candidate schemes takes the next step.
 
 Each scheme has a model of what a step costs. If another would cost less at the present step size,
-it takes over. One that pays only with longer steps is tried at the size where it would begin to
-pay, and it stays if that step passes. Trials that fail grow rarer, so they waste a small share of
-the work.
+it is tried there. One that pays only with longer steps is tried at the size where it would begin to
+pay. It stays unless its first step must be cut so short that it no longer pays. Trials that fail
+grow rarer, so they waste a small share of the work.
 """
 
 import functools
@@ -49,7 +49,7 @@ def _rounded(value: float, per_octave: int) -> float:
 
 
 class Choice(NamedTuple):
-    """The scheme and size for the next step. If a trial step fails, the last scheme returns."""
+    """The scheme and size for the next step. After a trial, the last scheme may return."""
 
     scheme: str
     size: float
@@ -103,6 +103,10 @@ class Chooser:
             return _PATIENT_STEPS * self._cost(self._first, size, stiffness)
         return _PATIENT_WORK
 
+    def pace(self, name: str, size: float, stiffness: Stiffness) -> float:
+        """Returns a scheme's cost for a unit of simulated time, with steps of this size."""
+        return self._modelled_cost(name, size, stiffness) / size
+
     def choose(
         self, present: str, size: float, stiffness: Stiffness, room: float, courant_rate: float
     ) -> Choice:
@@ -129,4 +133,4 @@ class Chooser:
             return Choice(present, size, False)
         h, _, name = min(options)
         self.spent, self.wait = 0.0, min(2 * self.wait, _LONGEST_WAIT)
-        return Choice(name, h, h > rounded)
+        return Choice(name, h, True)

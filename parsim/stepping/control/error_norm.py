@@ -78,13 +78,14 @@ class ErrorNorm:
         `least_sizes`.
 
         `term_sizes` is what each reaction's terms add up to over the step. Where they cancel, their
-        rounding error is all that is left, so that much error is allowed.
+        rounding error is all that is left, so that much error is allowed. So is an error under the
+        floor at which densities are set to 0.
         """
         ranges, sizes, errors, spreads, _ = measures
         found = []
         for i, own in enumerate(ranges):
-            least, peak, own_spread = max(least_sizes[i], NEGLIGIBLE), own.peak, own.spread
-            rounding = self._rounding * term_sizes[i]
+            least, peak, own_spread = least_sizes[i], own.peak, own.spread
+            rounding = self._rounding * term_sizes[i] + NEGLIGIBLE
             size = self._tolerance * max(sizes[i], least) + rounding * self._root_cells
             excused = self._jumps and own_spread > _RIPPLE * peak
             spread = self._tolerance * (_SPREAD_WITH_JUMPS if excused else _SPREAD)
