@@ -10,6 +10,9 @@ vectorises.
 For a fast reaction of three species that is at rest, such as a binding, that bound is far too high.
 So for schemes that are implicit in the reactions, only the rare species of such loops count as
 coupled, and `SampledModes` looks at the eigenvalues themselves.
+
+Ahead of a front, diffusion adds to the growth of a rare species. The front's speed is set by the
+tail exp(-kx) with D·k² = r, which grows at the rate 2r. So in such cells m is halved.
 """
 
 import functools
@@ -30,6 +33,8 @@ from parsim.operators.nonlocal_terms.nonlocal_fields import NonlocalFields
 
 # Below this share of its peak, a species is too rare for the error estimate to follow.
 _RARE = 1e-2
+# The tail of a front grows this many times as fast as its reaction alone would make it.
+_TAIL_GROWTH = 2
 # Where the Jacobian is singular at zero density, it is taken at no less than this share.
 _LIFT = 1e-3
 # Elimination needs n³ lines of code, so a loop of more species than this gets a cheaper estimate.
@@ -52,8 +57,14 @@ class _RateFormulas:
     which a species counts as coupled, and each species' peak.
     """
 
-    def __init__(self, reactions: Sequence[Expr], singular: Sequence[int], first: int) -> None:
-        self._reactions, n = reactions, len(reactions)
+    def __init__(
+        self,
+        reactions: Sequence[Expr],
+        singular: Sequence[int],
+        diffusing: Sequence[int],
+        first: int,
+    ) -> None:
+        self._reactions, self._diffusing, n = reactions, diffusing, len(reactions)
         self._limit, self._kept, self._coupled, *self._peaks = map(
             sym.parameter, range(first, first + 3 + n)
         )
@@ -89,8 +100,18 @@ class _RateFormulas:
             )
         )
 
+    def _is_rare(self, i: int) -> Expr:
+        return sym.Less(sym.Magnitude(sym.species(i)), _RARE * self._peaks[i])
+
+    def _local_limit(self, loop: list[int]) -> Expr:
+        """Returns m for a loop, which is lower where one of its species may be ahead of a front."""
+        if not (tails := [self._is_rare(i) for i in loop if i in self._diffusing]):
+            return self._limit
+        return self._named(sym.Where(sympy.Add(*tails), self._limit / _TAIL_GROWTH, self._limit))
+
     def _pivots(self, loop: list[int]) -> list[Expr]:
         """Returns the pivots of mI - M, for the species of one feedback loop."""
+        limit = self._local_limit(loop)
         counts = {
             i: self._named(
                 sym.LessEqual(sym.Magnitude(sym.species(i)), self._coupled * self._peaks[i])
@@ -98,15 +119,15 @@ class _RateFormulas:
             for i in loop
             if len(loop) > 2
         }
+        # A species that is 0 everywhere has nothing to follow, until a step brings some of it.
         bounds = {
-            (i, j): e if i == j else e * counts.get(i, 1) for (i, j), e in self._bounds.items()
+            (i, j): sym.Less(0, self._peaks[i]) * (e if i == j else e * counts.get(i, 1))
+            for (i, j), e in self._bounds.items()
         }
         if len(loop) > _LARGEST_ELIMINATION:
-            return [
-                self._limit - bounds.get((i, i), 0) - counts[i] * self._pair_sum(i) for i in loop
-            ]
+            return [limit - bounds.get((i, i), 0) - counts[i] * self._pair_sum(i) for i in loop]
         matrix = {pair: -bounds[pair] for pair in itertools.product(loop, loop) if pair in bounds}
-        matrix |= {(i, i): self._limit - bounds.get((i, i), 0) for i in loop}
+        matrix |= {(i, i): limit - bounds.get((i, i), 0) for i in loop}
         for place, k in enumerate(loop):
             for i in (i for i in loop[place + 1 :] if (i, k) in matrix):
                 factor = self._named(matrix[i, k] / matrix[k, k])
@@ -151,9 +172,9 @@ class _RateFormulas:
 
 @functools.lru_cache(16)
 def _formulas(
-    reactions: tuple[Expr, ...], singular: tuple[int, ...], first: int
+    reactions: tuple[Expr, ...], singular: tuple[int, ...], diffusing: tuple[int, ...], first: int
 ) -> tuple[Definitions, list[Expr]]:
-    formulas = _RateFormulas(reactions, singular, first)
+    formulas = _RateFormulas(reactions, singular, diffusing, first)
     results = formulas.results()
     return tuple(formulas.definitions), results
 
@@ -166,9 +187,8 @@ class LinearRateTest:
         nothing = np.zeros((len(case.species), self._block.size))
         self._totals = NonlocalFields(landscape, nothing, entries, only_new=True)
         reactions = case.reactions
-        formulas = _formulas(
-            reactions, tuple(jacobian.singular_species(case)), len(case.parameters)
-        )
+        singular = tuple(jacobian.singular_species(case))
+        formulas = _formulas(reactions, singular, case.diffusing, len(case.parameters))
         inputs, self._scalars = landscape.inputs, landscape.scalars(3 + len(reactions))
         self._largest = Largest(*formulas, inputs, landscape.runs(landscape.live))
 

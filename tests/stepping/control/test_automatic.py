@@ -116,6 +116,38 @@ def test_a_front_in_a_habitat_equals_the_method_of_lines():
     assert error(run, by_scipy(DISC, np.hypot(x - 6, y - 5) < 4.6)) < 2e-4 and run.steps < 50
 
 
+def test_an_epidemic_front_is_accurate_after_dozens_of_growth_times():
+    species = {
+        "S": {"reaction": "-0.8*S*I", "diffusion": 0.5, "initial": 1},
+        "I": {"reaction": "0.8*S*I - 0.2*I", "diffusion": 0.5, "initial": "0.1*exp(-x^2/9)"},
+    }
+    case, slopes = on_defaults(species, (120,), 240, end=60), np.diff(np.eye(240), axis=0)
+    diffusion = -2 * slopes.T @ slopes
+
+    def rate(t, y):
+        S, I = y.reshape(2, -1)
+        return np.ravel([diffusion @ S - 0.8 * S * I, diffusion @ I + (0.8 * S - 0.2) * I])
+
+    exact = solve_ivp(rate, (0, 60), start(case).ravel(), "DOP853", rtol=1e-8, atol=1e-40).y[:, -1]
+    assert error(finished(case), exact.reshape(2, -1)) < 1e-3
+
+
+def test_a_species_that_is_absent_everywhere_does_not_shorten_the_steps():
+    """It would grow a thousand times as fast as the run is long, and is followed once it comes."""
+    case = on_defaults({"u": {"reaction": "1e3*u + (t > 0.99)", "initial": 0}}, cells=1)
+    run = finished(case)
+    assert run.steps < 100
+    assert run.u[0, 0] == pytest.approx(np.expm1(10) / 1e3, rel=2e-3)
+
+
+@pytest.mark.parametrize("end", [5, 24], ids=["above the floor", "through the floor"])
+def test_a_fading_source_of_a_fast_decay_takes_few_steps(end):
+    case = on_defaults({"u": {"reaction": "exp(-10*t) - 1e4*u", "initial": 0}}, cells=1, end=end)
+    run = finished(case)
+    assert run.steps + run.retaken < 100 + 40 * end
+    assert run.u[0, 0] == pytest.approx(np.exp(-10 * end) / 9990, rel=1e-3, abs=1e-100)
+
+
 @pytest.mark.parametrize("boundary", ["zero-flux", "periodic"])
 def test_stiff_kinetics_take_few_steps(boundary):
     case = on_defaults(ROBERTSON, cells=20, end=100, domain={"boundary": boundary})
