@@ -44,7 +44,8 @@ def coordinate_system(raw: Source, key: Key) -> str:
         raise raw.error(key, 'this is no known system. Give a code such as "EPSG:3035".') from None
 
 
-def _listed(raw: Source, key: Key) -> list[object]:
+def listed(raw: Source, key: Key) -> list[object]:
+    """Reads a key that holds one value or a list of them."""
     return given if isinstance(given := raw.get(key, []), list) else [given]
 
 
@@ -81,7 +82,7 @@ def read_map(raw: Source, names: KeyReader, name: str) -> Map:
         extent=str(optional("extent", ("domain", "file")) or ""),
         sheet=schema.text(raw, (*at, "sheet")),
         rows=schema.text(raw, (*at, "rows")),
-        times=tuple(names.time((*at, "times"), each) for each in _listed(raw, (*at, "times"))),
+        times=tuple(names.time((*at, "times"), each) for each in listed(raw, (*at, "times"))),
     )
     return _with_clock(raw, names, replace(spec, times=_times(raw, names, spec)))
 

@@ -1,7 +1,9 @@
 """Reads an entry of [series]. `inputs/series.py` reads the table that it names."""
 
+import math
+
 from parsim.casefile import schema
-from parsim.casefile.map_keys import KeyReader
+from parsim.casefile.map_keys import KeyReader, listed
 from parsim.errors import InputError
 from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.inputs import files
@@ -9,22 +11,37 @@ from parsim.inputs.series import SeriesKeys, read_rows
 from parsim.inputs.tables.cells import TableError
 from parsim.inputs.tables.times import TimeKeys
 from parsim.model.series import SeriesFile
-from parsim.model.source import Source
+from parsim.model.source import Key, Source
+
+
+def _column_name(raw: Source, key: Key, given: object) -> str:
+    if not isinstance(given, str) and type(given) is not int:
+        raise raw.error(key, "give a column's name in quotes, or its number.")
+    return str(given)
+
+
+def _mark(names: KeyReader, key: Key, given: object) -> tuple[str, float]:
+    """Reads one mark of a missing value. Text that is no formula is only text."""
+    try:
+        return given if isinstance(given, str) else "", names.constant(key, given)
+    except InputError:
+        if not isinstance(given, str):
+            raise
+        return given, math.nan
 
 
 def _keys(raw: Source, names: KeyReader, name: str) -> SeriesKeys:
     at = ("series", name)
-    text = {
-        key: schema.text(raw, (*at, key))
-        for key in ("time", "column", "date_format", "sheet", "rows")
-    }
+    time, column, nodata = ((*at, key) for key in ("time", "column", "nodata"))
+    first, *further = [_column_name(raw, time, each) for each in listed(raw, time)] or [""]
+    date_format = schema.text(raw, (*at, "date_format"))
     return SeriesKeys(
         name=name,
-        column=text["column"],
-        times=TimeKeys(text["time"], text["date_format"], names.calendar),
-        sheet=text["sheet"],
-        rows=text["rows"],
-        nodata=None if raw.get((*at, "nodata")) is None else names.constant((*at, "nodata")),
+        column=_column_name(raw, column, raw.get(column, "")),
+        times=TimeKeys(first, date_format, names.calendar, tuple(further)),
+        sheet=schema.text(raw, (*at, "sheet")),
+        rows=schema.text(raw, (*at, "rows")),
+        nodata=tuple(_mark(names, nodata, each) for each in listed(raw, nodata)),
         bridges_gaps=schema.choice(raw, (*at, "gaps"), ("refuse", "bridge")) == "bridge",
     )
 

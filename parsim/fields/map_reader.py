@@ -181,9 +181,9 @@ class _OpenMap:
         edge = round(_CORNER_VALUES ** (1 / len(found.shape)))
         with reporting(self._case.source.error, self._spec, self._number):
             mark = stray_mark(found.read(tuple(slice(0, min(n, edge)) for n in found.shape)))
-        if mark is None:
+        if not mark:
             return ""
-        return f"has {mark:g}, which is taken as a value. If it is no data, set nodata = {mark:g}."
+        return f"has {mark}, which is taken as a value. If it is no data, set nodata = {mark}."
 
     def notes(self) -> list[str]:
         return [*self._map.notes, self._placing_note(), self._mark_note()]

@@ -1,6 +1,7 @@
 """Reads a series from a table: one value for each time, in order, with warnings about its rows."""
 
 import functools
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,14 +20,17 @@ _STATION_NAMES = ("station", "stn", "site", "station_id", "stations_id", "site_n
 
 
 class SeriesKeys(NamedTuple):
-    """The keys of one entry of [series] that say how to read its file."""
+    """The keys of one entry of [series] that say how to read its file.
+
+    `nodata` holds each mark of a missing value as it was written, and as a number or else NaN.
+    """
 
     name: str
     column: str
     times: TimeKeys
     sheet: str
     rows: str
-    nodata: float | None
+    nodata: tuple[tuple[str, float], ...]
     bridges_gaps: bool
 
 
@@ -55,9 +59,31 @@ def _only_other_column(table: Table, used: list[int], keys: SeriesKeys) -> int:
         others = [k for k in others if any(cells.NUMBER.match(row[k]) for _, row in table.rows)]
         others = [k for k in others if table.names[k].lower() not in selecting] or others
     if len(others) != 1:
-        listed = ", ".join(filter(None, table.names)) or f"{len(table.names)} columns and no header"
-        raise TableError(f'it has {listed}. Choose one with {{ file = "...", column = "NAME" }}.')
+        raise table.choice_error("column")
     return others[0]
+
+
+def _values(table: Table, column: int, keys: SeriesKeys) -> np.ndarray:
+    """Returns a column's numbers, with NaN for a missing value and for each mark of one."""
+    texts = table.texts(column)
+    # A mark such as T is text if the column has it, even where the case has a parameter T.
+    words = {word for word, _ in keys.nodata} & {text for _, text in texts}
+    for line, text in texts:
+        if (
+            text not in words
+            and text.lower() not in cells.MISSING
+            and re.fullmatch(r"\D*[^\d*#]", text)
+        ):
+            raise TableError(
+                f"line {line}: '{text[:40]}' is not a number. Correct it, or leave out such rows "
+                f'with nodata = "{text[:40]}" and gaps = "bridge".'
+            )
+    if words:
+        rows = [(n, ["" if cell in words else cell for cell in row]) for n, row in table.rows]
+        table = table._replace(rows=rows)
+    values = table.numbers(column)
+    marks = [mark for word, mark in keys.nodata if word not in words or cells.NUMBER.match(word)]
+    return np.where(np.isin(values, marks), np.nan, values)
 
 
 def _condition(table: Table, column: int, text: str) -> str:
@@ -74,13 +100,19 @@ def _condition(table: Table, column: int, text: str) -> str:
 def _two_values(table: Table, lines: np.ndarray, time: float, used: list[int]) -> TableError:
     """Refuses two rows for one time. If a column tells them apart, it says how to select one."""
     first, second = map(dict(table.rows).__getitem__, lines.tolist())
-    apart = [
-        k for k, name in enumerate(table.names) if name and k not in used and first[k] != second[k]
-    ]
+    differing = [k for k in range(len(first)) if k not in used and first[k] != second[k]]
     remedy = "Keep one."
-    if apart:
+    if apart := [k for k in differing if table.names[k]]:
         column = min(apart, key=lambda k: len({row[k] for _, row in table.rows}))
         remedy = f"Keep one, or select some rows, as in {_condition(table, column, first[column])}."
+    if differing:
+        listed = ", ".join(
+            f'"{table.names[k]}"'
+            if table.names[k]
+            else str(table.places[k] if table.places else k + 1)
+            for k in (*used[:-1], differing[0])
+        )
+        remedy += f" If the time goes on in other columns, list them all, as in time = [{listed}]."
     return TableError(
         f"lines {lines[0]} and {lines[1]} give two values for the time {time:g}. {remedy}"
     )
@@ -95,10 +127,11 @@ def _notes(table: Table, found: SeriesRows, gaps: int) -> list[str]:
             f"rows are {usual:g} apart, but line {found.lines[k + 1]} jumps from "
             f"{found.times[k]:g} to {found.times[k + 1]:g}. That stretch is bridged."
         )
-    if (mark := cells.stray_mark(found.values)) is not None:
+    if mark := cells.stray_mark(found.values):
+        line = found.lines[abs(found.values - float(mark)).argmin()]
         notes.append(
-            f"line {found.lines[found.values.argmin()]} has {mark:g}, which is taken as a value. "
-            f'If it stands for no data, set nodata = {mark:g} and gaps = "bridge".'
+            f"line {line} has {mark}, which is taken as a value. "
+            f'If it stands for no data, set nodata = {mark} and gaps = "bridge".'
         )
     for column, name in enumerate(table.names):
         if name.lower() in _STATION_NAMES and len({row[column] for _, row in table.rows}) > 1:
@@ -112,14 +145,17 @@ def _notes(table: Table, found: SeriesRows, gaps: int) -> list[str]:
 @functools.lru_cache(32)
 def read_rows(path: Path, stamp: object, keys: SeriesKeys) -> SeriesRows:
     """Reads a series. `stamp` changes when the file does, so that the cache serves no old one."""
-    named = (keys.name, keys.column, keys.times.column, *selection.names_in(keys.rows))
+    named = [keys.name, keys.column, keys.times.column, *keys.times.further]
+    named += selection.names_in(keys.rows)
     table = read_table(path, {name.lower() for name in (*named, *times.NAMES) if name}, keys.sheet)
     table = selection.select_rows(table, keys.rows)
+    if _named_column(table, keys) is None:
+        table = times.by_month(table, keys.name)
     column = _named_column(table, keys)
     when, used = times.read_times(table, keys.times, column)
     column = _only_other_column(table, used, keys) if column is None else column
-    values, lines = table.numbers(column), np.array([line for line, _ in table.rows])
-    is_gap = ~np.isfinite(values) | (values == keys.nodata)
+    values, lines = _values(table, column, keys), np.array([line for line, _ in table.rows])
+    is_gap = ~np.isfinite(values)
     if (faulty := ~np.isfinite(when) | (is_gap & (not keys.bridges_gaps))).any():
         remedy = (
             'set gaps = "bridge" to leave out such rows'
@@ -136,4 +172,5 @@ def read_rows(path: Path, stamp: object, keys: SeriesKeys) -> SeriesRows:
         raise TableError("it has values for fewer than two times. Add rows, or use a parameter.")
     order = order[np.append(True, ~repeats)]
     found = SeriesRows(when[order], values[order], lines[order], ())
-    return found._replace(notes=tuple(_notes(table, found, int(is_gap.sum()))))
+    notes = (*table.notes, *times.notes_on(table, used), *_notes(table, found, int(is_gap.sum())))
+    return found._replace(notes=notes)

@@ -50,6 +50,22 @@ TWO_DAYS = {
     "spaces within dates": "date rain\nJan 1 2020 1\nJan 2 2020 3\n",
     "a line break and a footer": 'date,note,rain\n2020-01-01,"wet,\nand cold",1\n2020-01-02,,3\n'
     "Source: a gauge\n",
+    "sunrise is not the time": "date,Sunrise,rain\n2020-01-01,08:06,1\n2020-01-02,08:05,3\n",
+    "nor is that of a peak": "date,Time of max,rain\n2020-01-01,08:06,1\n2020-01-02,18:05,3\n",
+    "a column of zones": "datetime\ttz_cd\train\n2019-12-31 19:00\tEST\t1\n"
+    "2020-01-01 20:00\tEDT\t3\n",
+    "named zones": "date,rain\n2019-12-31 19:00 EST,1\n2020-01-02 01:00 CET,3\n",
+    "hours as HHMM": "Date,Hour (PST),rain\n12/31/2019,2400,1\n1/2/2020,0000,3\n",
+    "HHMM after a day": "year,doy,hhmm,rain\n2019,365,2400,1\n2020,2,0,3\n",
+    "parts with decimals": "year,month,day,rain\n2020.0,1.0,1.0,1\n2020.0,1.0,2.0,3\n",
+    "a logger's number sign": '"Plot Title: 7"\n"#","Date Time, GMT-05:00","rain","Stopped"\n'
+    "1,2020-01-01 12:00:00 AM,1,\n2,2020-01-02 12:00:00 AM,3,Logged\n",
+    "notes beside the rows": "Namn;Nummer;Nät;Höjd\nLund;53430;SMHI;2.0\n\n"
+    "Från;Till;Höjd;Latitud;Longitud\n1961-01-01 00:00:00;2020-06-01 00:00:00;73.0;55.7;13.2\n\n"
+    "Datum;Tid (UTC);Nederbörd;Kvalitet;;Tidsutsnitt:\n"
+    "2020-01-01;00:00:00;1.0;G;;Kontrollerade data\n2020-01-02;00:00:00;3.0;G\n"
+    "2020-01-02;00:00:00;3.0;G\n",
+    "a summary below": "date,rain\n2020-01-01,1\n2020-01-02,3\nMean,2\nTotal:,4\n",
     "an index without a name": ",rain\n2020-01-01,1\n2020-01-02,3\n",
 }
 
@@ -64,6 +80,44 @@ def test_calendar_years_and_months():
     assert rows_of(case_with("year,rain\n0,1\n4,3\n", "years"))[:, 0].tolist() == [0, 4]
     assert rows_of(case_with("year,mm\n2020,1\n2020.5,3\n"))[:, 0].tolist() == [0, 183]
     assert rows_of(case_with("Year,Month,mm\n2020,Jan,1\n2020,Mar,3\n"))[:, 0].tolist() == [0, 60]
+
+
+def test_months_as_columns_and_weeks():
+    months = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
+    rows = [",".join(map(str, [2020 + k, *range(12 * k, 12 * k + 12), 0])) for k in (0, 1)]
+    text = "\n".join([f"YEAR,{months.upper()},ANN", *rows])
+    right = [[(datetime(2020 + k // 12, k % 12 + 1, 1) - ORIGIN).days, k] for k in range(24)]
+    assert rows_of(case_with(text)).tolist() == right
+    assert rows_of(case_with(text, column="Jul")).tolist() == [[0, 6], [366, 18]]
+    weekly = case_with("year,week,rain\n2020,1,1\n2020,2,3\n")
+    assert rows_of(weekly).tolist() == [[-2, 1], [5, 3]] and "ISO" in parsim.load(weekly).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "right"),
+    [
+        ("t;rain;wind\n0;1.010;2,5\n1;998;3\n", [1010, 998]),
+        ("t\train\n0\t1.160,0\n1\t2.001.010\n", [1160, 2001010]),
+        ("t;rain;wind\n0;1.010;2,5\n1;0.998;3\n", [1.01, 0.998]),
+        ('t,rain,p\n0,"+0057,1","10132,1"\n1,"-0003,A","10140,1"\n', [57, -3]),
+        ("t;rain\n0;+0057,1\n1;-0003,5\n", [57.1, -3.5]),
+    ],
+)
+def test_points_and_commas_are_read_as_the_whole_file_uses_them(text, right):
+    assert rows_of(case_with(text))[:, 1].tolist() == right
+
+
+@pytest.mark.parametrize("mark", ["999.0", "9999.9", "99.0", "-9.99", "1e20", "9.97e36", "-3.4e38"])
+def test_a_mark_of_no_data_gets_a_warning_whose_remedy_works(mark):
+    text = f"t,rain\n0,1\n0.5,{mark}\n1,3\n"
+    (note,) = parsim.load(case_with(text)).notes
+    nodata = float(note.split("nodata = ")[1].split()[0])
+    assert "line 3" in note
+    assert rows_of(case_with(text, nodata=nodata, gaps="bridge")).tolist() == [[0, 1], [1, 3]]
+
+
+def test_a_value_among_its_like_is_no_mark():
+    assert not parsim.load(case_with("t,rain\n0,80\n1,99\n2,-9.99\n3,-7\n")).notes
 
 
 STATIONS = "station,name,depth,date,rain\n" + "".join(
@@ -91,6 +145,33 @@ def test_rows_are_selected(rows, first):
     [
         ("date,rain\n01/01/2020,1\n02/01/2020,3\n", {}, "ambiguous", {"date_format": "%d/%m/%Y"}),
         ("date,rain\n1-Jan-20,1\n2-Jan-20,3\n", {}, "two digits", {"date_format": "%d-%b-%y"}),
+        (
+            "date,rain\n01/01/20 12:00:00 AM,1\n01/02/20 12:00:00 AM,3\n",
+            {},
+            'or "%m/%d/%y %I:%M:%S %p"',
+            {"date_format": "%m/%d/%y %I:%M:%S %p"},
+        ),
+        ("0,7,1\n1,8,3\n", {}, "column = 3", {"column": 3}),
+        ("t,a,a\n0,7,1\n1,8,3\n", {"column": "a"}, "2 or 3", {"column": 3}),
+        ("2020,1,1,1\n2020,1,2,3\n", {"column": 4}, "time = [1, 3]", {"time": [1, 2, 3]}),
+        (
+            "date,read at,rain\n2020-01-01,00:00,1\n2020-01-01,24:00,3\n",
+            {},
+            'time = ["date", "read at"]',
+            {"time": ["date", "read at"]},
+        ),
+        (
+            "YY,MM,DD,rain\n20,01,01,1\n20,01,02,3\n",
+            {"time": ["YY", "MM", "DD"]},
+            '"%y %m %d"',
+            {"date_format": "%y %m %d"},
+        ),
+        (
+            "t,rain\n0,1\n0.3,MM\n0.5,T\n0.7,-9\n1,3\n",
+            {},
+            'nodata = "MM"',
+            {"nodata": ["MM", "T", -9], "gaps": "bridge"},
+        ),
         ("t,rain\n0,1\n0.5,\n1,3\n", {}, 'gaps = "bridge"', {"gaps": "bridge"}),
         ("t,rain\n0,1\n0.5,-9\n1,3\n", {"nodata": -9}, "line 3 has a gap", {"gaps": "bridge"}),
         ("id,t,rain\nb,0,1\nb,1,3\nc,0,9\n", {}, "rows = \"id == 'b'\"", {"rows": "id == 'b'"}),
@@ -110,8 +191,10 @@ def test_a_refusal_names_a_remedy_that_works(text, keys, message, remedy):
         ("t,rain,note\n0,1," + "a" * 140_000 + "\n1,3,b\n", {}, "Shorten it"),
         ("t,rain\n0,1\n1,3\n", {"rows": "open('made', 'w') == 1"}, "only columns"),
         ("date,rain\n2020-02-30,1\n2020-03-01,3\n", {}, "there is no date"),
+        ("t\train\twind\n0\t1.010\t2,5\n1\t1.020\t3\n", {}, "the point in '1.010' is ambiguous"),
+        ("date,rain\n2020-01-01 08:00 CST,1\n2020-01-02 08:00 CST,3\n", {}, "in China"),
     ],
-    ids=["a missing cell", "a long cell", "a call", "no such day"],
+    ids=["a missing cell", "a long cell", "a call", "no such day", "a point", "a zone"],
 )
 def test_what_cannot_be_read_is_refused(text, keys, message):
     assert message in refusal(case_with(text, **keys)) and not Path("made").exists()

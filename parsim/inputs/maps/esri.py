@@ -1,12 +1,13 @@
 """ESRI ASCII grids. GDAL reads neither their decimal commas nor other encodings."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
 from parsim.inputs.maps.raster import Raster
 from parsim.inputs.tables import cells
-from parsim.inputs.tables.cells import Line, TableError
+from parsim.inputs.tables.cells import Line, Row, TableError
 
 _KEY = re.compile(r"(?i)(ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)")
 
@@ -23,7 +24,10 @@ def read(lines: list[Line]) -> Raster:
         raise TableError("the ESRI header needs ncols and nrows. Export the raster again.")
     width, rows = int(header["ncols"]), int(header["nrows"])
     body = lines[found[-1][0] + 1 :]
-    values = np.concatenate([[], *(cells.numbers(line.split(), number) for number, line in body)])
+    split: Iterable[Row] = ((number, line.split()) for number, line in body)
+    if any("," in line for _, line in body):
+        split = cells.ungrouped(list(split))
+    values = np.concatenate([[], *(cells.numbers(row, number) for number, row in split)])
     if values.size != rows * width:
         raise TableError(
             f"the header promises {rows} rows of {width}, but there are {values.size} values. "

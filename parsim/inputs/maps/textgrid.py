@@ -69,7 +69,7 @@ def _numbers(rows: list[Row]) -> Array:
                 f"line {line} has {len(fields)} values but line {first} has {width}. Make the rows "
                 "equal; with decimal commas, separate the values by semicolons."
             )
-    cells.check_commas(rows)
+    cells.check_commas(rows := cells.ungrouped(rows))
     return np.array([cells.numbers(f if any(f) else [""] * width, line) for line, f in rows])
 
 

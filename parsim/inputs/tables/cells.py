@@ -10,8 +10,16 @@ SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null
 MISSING = {"", "na", "n/a", "nan", "null", "none", "nodata", "-", "--", "---", "*", *SHEET_ERRORS}
 NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-# Numbers that files commonly use to mean no data.
-_USUAL_MARKS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -32767, -32768, -99999)
+# Points that may group thousands, as in 1.160 or 1.160,0.
+POINT_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
+# Numbers that files commonly use to mean no data are nines, the ends of the integer types, and
+# anything as large as this.
+_HUGE_MARK = 1e19
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
+_USUAL_MARKS = (
+    *(sign * mark for mark in (*_NINES, 32767, 2**31) for sign in (-1, 1)),
+    *(-9.99, -9.999, -32768, 65535),
+)
 
 # A line of a file with its number, and the same split into cells.
 Line = tuple[int, str]
@@ -39,11 +47,41 @@ def numbers(cells: list[str], line: int) -> np.ndarray:
         return np.array([number(cell, line) for cell in cells])
 
 
-def stray_mark(values: np.ndarray) -> float | None:
-    """Returns a number that commonly stands for no data, if it lies far below all the others."""
-    least = float(values.min(where=~np.isnan(values), initial=0.0))
-    is_apart = not np.any((least < values) & (values < least / 2))
-    return least if is_apart and np.isclose(least, _USUAL_MARKS, rtol=1e-6).any() else None
+def stray_mark(values: np.ndarray) -> str:
+    """Returns a number that commonly stands for no data, if it lies far beyond all the others.
+
+    It is spelled as the key `nodata` needs it, and is empty if there is none.
+    """
+    known = values[np.isfinite(values)]
+    for extreme in map(float, (known.min(initial=0.0), known.max(initial=0.0))):
+        if abs(extreme) >= _HUGE_MARK:
+            return repr(extreme)
+        if np.isclose(extreme, _USUAL_MARKS, rtol=2e-7).any():
+            shares = known[known != extreme] / extreme
+            # A field that is 99 everywhere means it.
+            if (shares <= 0.5).all() and (shares.size or extreme < 0):
+                return f"{extreme:.0f}" if extreme % 1 == 0 else f"{extreme:g}"
+    return ""
+
+
+def has_decimal_commas(rows: Sequence[Row]) -> bool:
+    """Whether some comma in a number can only mark decimals, and no point can only do so."""
+    commas = (cell for _, row in rows for cell in row if "," in cell and cell[-1] != ",")
+    points = (cell for _, row in rows for cell in row if "." in cell)
+    return any(
+        (NUMBER.fullmatch(cell) or POINT_GROUPED.fullmatch(cell)) and not _GROUPED.fullmatch(cell)
+        for cell in commas
+    ) and not any(NUMBER.fullmatch(cell) and not POINT_GROUPED.fullmatch(cell) for cell in points)
+
+
+def ungrouped(rows: list[Row]) -> list[Row]:
+    """Removes the points that group thousands, if the rows have decimal commas."""
+    if not has_decimal_commas(rows):
+        return rows
+    return [
+        (line, [c.replace(".", "") if POINT_GROUPED.fullmatch(c.rstrip("*#")) else c for c in row])
+        for line, row in rows
+    ]
 
 
 def check_commas(rows: Sequence[Row]) -> None:

@@ -27,6 +27,12 @@ _SAMPLED_LINES = 1000
 # A quoted cell may hold so many line breaks.
 _MOST_BREAKS = 20
 _STRAY = re.compile(r"[;|]|\d,$")
+_SUMMARY = re.compile(
+    r"(mean|average|avg|median|(grand )?total|sum|min(imum)?|max(imum)?|sd|std|stdev|count|mittel"
+    r"(wert)?|summe|moyenne)\b",
+    re.IGNORECASE,
+)
+_FLAGGED = re.compile(r"[-+]?\d{4,5},[0-9A-Z]")
 _UNIT = re.compile(r"[\[(].*[\])]|")
 
 
@@ -36,21 +42,45 @@ def folded(name: str) -> str:
 
 
 class Table(NamedTuple):
-    """`names` are empty where there is no header. Each row has its line's number and its cells."""
+    """`names` are empty where there is no header. Each row has its line's number and its cells.
+
+    `places` number the columns as they stand in the file, from 1, and `notes` are warnings.
+    """
 
     names: list[str]
     rows: list[Row]
+    places: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def find(self, name: str) -> int:
-        """Returns the number of the column with this name. Case counts only to settle a tie."""
+        """Returns the index of the column with this name, or else with this number in the file.
+
+        Case counts only to settle a tie.
+        """
         found = [k for k, each in enumerate(self.names) if each == name]
         found = found or [k for k, each in enumerate(self.names) if folded(each) == folded(name)]
+        found = found or [k for k, place in enumerate(self.places) if str(place) == name]
         if not found:
-            hint = suggestion(name, filter(None, self.names), "It has") or "Add a header row."
+            hint = suggestion(name, filter(None, self.names), "It has")
+            hint = hint or "It has no header, so give the column's number, counted from 1."
             raise TableError(f"it has no column '{name}'. {hint}")
         if len(found) > 1:
-            raise TableError(f"it has {len(found)} columns called '{name}'. Rename the others.")
+            places = " or ".join(str(self.places[k] if self.places else k + 1) for k in found)
+            raise TableError(
+                f"it has {len(found)} columns called '{name}'. Give its number instead: {places}."
+            )
         return found[0]
+
+    def choice_error(self, key: str) -> TableError:
+        """Asks the case to say which column it means by `key`."""
+        if listed := ", ".join(filter(None, self.names)):
+            return TableError(
+                f'it has {listed}. Choose one with {{ file = "...", {key} = "NAME" }}.'
+            )
+        return TableError(
+            f"it has {len(self.names)} columns and no header. Choose one by its number, as in "
+            f'{{ file = "...", {key} = {len(self.names)} }}.'
+        )
 
     def texts(self, column: int) -> list[Line]:
         return [(line, row[column]) for line, row in self.rows]
@@ -64,12 +94,19 @@ class Table(NamedTuple):
             (n, text.rstrip("*#") if text[:1] != "#" else text) for n, text in self.texts(column)
         ]
         cells.check_commas([(line, [text]) for line, text in texts])
+        doubtful = next((cell for cell in texts if cells.POINT_GROUPED.fullmatch(cell[1])), None)
+        if doubtful and cells.has_decimal_commas(self.rows):
+            raise TableError(
+                f"line {doubtful[0]}: the point in '{doubtful[1]}' is ambiguous, since other cells "
+                "have decimal commas. Save the numbers with a decimal point and no grouping."
+            )
         return np.array([cells.number(text, line) for line, text in texts])
 
 
 def _is_value(cell: str) -> bool:
     # A comma at the end belongs to another separator, as in "1, 2".
-    return bool(NUMBER.fullmatch(cell.rstrip("*#")) and cell[-1] != ",") or looks_like_date(cell)
+    is_number = NUMBER.fullmatch(bare := cell.rstrip("*#")) or cells.POINT_GROUPED.fullmatch(bare)
+    return bool(is_number and cell[-1] != ",") or looks_like_date(cell)
 
 
 def _filled(row: list[str]) -> int:
@@ -168,6 +205,11 @@ class _Candidate:
         is_sentence = self._separator is None and len(row) > self._width + 1
         return self._matches(row) > 0 or not (before or is_sentence or any(map(_is_value, row)))
 
+    def _fits_width(self, header: list[str]) -> bool:
+        """Whether a header is as wide as the data. Notes may stand beyond an empty column."""
+        beside_notes = header[self._width : self._width + 1] == [""] and all(header[: self._width])
+        return abs(len(header) - self._width) <= 1 or beside_notes
+
     def _commented_headers(self) -> list[Row]:
         """Returns the comments just above the data that name each column, like "# year rain"."""
         above = [(n, text) for n, text in self._lines if n < self._data[0][0] and is_comment(text)]
@@ -188,7 +230,9 @@ class _Candidate:
         def rank(header: Row) -> tuple[int, ...]:
             line, row = header
             earlier = sum(number < line and len(each) == len(row) for number, each in self._data)
-            return abs(len(row) - self._width) <= 1, self._matches(row), -earlier, line
+            # Between spaces, empty cells make the rows narrower than their header.
+            is_plain = self._separator is None and self._matches(row) > 1
+            return self._fits_width(row) or is_plain, self._matches(row), -earlier, line
 
         return max(found, key=rank, default=None)
 
@@ -218,7 +262,7 @@ class _Candidate:
             has_no_other_separator=share(_STRAY.search(c) for _, row in body for c in row[:1])
             < 0.5,
             expected_names=self._matches(header[1]) if header else 0,
-            has_header=header is not None and abs(len(header[1]) - self._width) <= 1,
+            has_header=header is not None and self._fits_width(header[1]),
             evenness=share(len(row) == self._width for _, row in body),
             cleanness=share(_is_value(c) or c.lower() in MISSING for _, row in body for c in row),
         )
@@ -243,7 +287,30 @@ def _named(header: list[str], data: list[Row], may_have_labels: bool) -> Table:
     # pandas and R write row labels under an empty name. Dates there are the index, and are kept.
     if header and not names[used[0]] and not looks_like_date(rows[0][1][used[0]]):
         del used[0]
-    return Table([names[k] for k in used], [(line, [row[k] for k in used]) for line, row in rows])
+    rows = [(line, [row[k] for k in used]) for line, row in rows]
+    return Table([names[k] for k in used], rows, tuple(k + 1 for k in used))
+
+
+def _is_footer(row: list[str], first: list[str]) -> bool:
+    """Whether a last row is a remark, or sums up the rows from `first` on."""
+    column, label = next((k, cell) for k, cell in enumerate(row) if cell)
+    if _SUMMARY.match(label) and any(map(_is_value, first[column : column + 1])):
+        return True
+    return not any(map(_is_value, row)) and _filled(row) != _filled(first)
+
+
+def _without_flags(table: Table, separator: str | None) -> Table:
+    """Drops the quality flags of NOAA's hourly data, whose "+0057,1" is 57 and not 57.1."""
+    sample = [cell for _, row in table.rows[:_SAMPLED_LINES] for cell in row]
+    has_points = separator == "," or any("." in c and NUMBER.fullmatch(c) for c in sample)
+    if not (has_points and any(c[:2] in ("+0", "-0") and _FLAGGED.fullmatch(c) for c in sample)):
+        return table
+    rows = [(n, [c[:-2] if _FLAGGED.fullmatch(c) else c for c in row]) for n, row in table.rows]
+    note = (
+        'a cell such as "+0057,1" is read as 57 with a quality flag, which is ignored. NOAA gives '
+        "such values in tenths."
+    )
+    return table._replace(rows=rows, notes=(note,))
 
 
 def table_in(lines: Sequence[Line], expected: Collection[str]) -> Table:
@@ -258,14 +325,19 @@ def table_in(lines: Sequence[Line], expected: Collection[str]) -> Table:
     data = [(line, row) for line, row in _rows(lines, separator) if line >= first]
     # Files that were joined repeat their header and their units. A footer has no value.
     data = [(line, row) for line, row in data if row not in above or _is_value(row[0])]
-    while not any(map(_is_value, data[-1][1])) and _filled(data[-1][1]) != _filled(data[0][1]):
+    while len(data) > 1 and _is_footer(data[-1][1], data[0][1]):
         data.pop()
     texts = dict(lines)
     if separator is None:
         data = padded.aligned(header, data, texts)
     # Between commas, one value too many is more likely a decimal comma than a label without a name.
     may_have_labels = separator != "," or texts[first].lstrip().startswith('"')
-    return _named(header[1] if header else [], data, may_have_labels)
+    table = _without_flags(_named(header[1] if header else [], data, may_have_labels), separator)
+    # Semicolons go with decimal commas. Elsewhere "1,2" may be a list, so 1.010 needs more proof.
+    proofs = (c for _, row in table.rows for c in row if "," in c and "." in c)
+    if separator == ";" or any(map(cells.POINT_GROUPED.fullmatch, proofs)):
+        return table._replace(rows=cells.ungrouped(table.rows))
+    return table
 
 
 def read_table(path: Path, expected: Collection[str], sheet: str = "") -> Table:

@@ -14,6 +14,8 @@ from parsim.inputs.text import MINUS_SIGNS, read_text
 
 _RESPELL = str.maketrans({**dict.fromkeys(MINUS_SIGNS, "-"), "\u00a0": " ", "\ufeff": None})
 _COMMENT = re.compile(r'"?(#|sep=.?"?$)')
+# Loggers head their column of row numbers with a #.
+_NUMBER_SIGN = re.compile(r'("#"[,;\t ]|#[,;]) *"?\w')
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -81,7 +83,8 @@ def read_lines(path: Path, sheet: str = "") -> list[Line]:
 
 def is_comment(line: str) -> bool:
     start = line.lstrip()[:12].lower()
-    return bool(_COMMENT.match(start)) and not start.startswith(SHEET_ERRORS)
+    is_cell = start.startswith(SHEET_ERRORS) or _NUMBER_SIGN.match(start)
+    return bool(_COMMENT.match(start)) and not is_cell
 
 
 def split(line: str, separator: str | None) -> list[str]:

@@ -5,6 +5,7 @@ Python's parser reads the condition, but nothing of it is ever run: only compari
 """
 
 import ast
+import itertools
 import operator
 import re
 import warnings
@@ -140,6 +141,4 @@ def select_rows(table: Table, condition: str) -> Table:
         raise TableError(
             f"`rows` holds in no row. Check it against line {line}, which has {first}."
         )
-    return Table(
-        table.names, [row for row, is_kept in zip(table.rows, kept, strict=True) if is_kept]
-    )
+    return table._replace(rows=list(itertools.compress(table.rows, kept)))

@@ -6,6 +6,7 @@ day in a column each. Anything but numbers needs the case's calendar.
 
 import calendar as gregorian
 import math
+import re
 from collections.abc import Callable, Collection
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -22,6 +23,7 @@ _PARTS = {
     "month": ("month", "mon", "mo", "mm", "mn", "monat", "mois", "mes"),
     "day": ("day", "dy", "dd", "tag", "jour", "día", "dia"),
     "yearday": ("doy", "yday", "jday", "day of year", "day_of_year", "julian day"),
+    "week": ("week", "wk", "iso week", "isoweek", "woche", "kw", "semaine"),
     "hour": ("hour", "hr", "hh", "stunde"),
     "minute": ("minute", "min", "mm", "mi"),
 }
@@ -29,6 +31,7 @@ _RANGES = {
     "month": (1, 12),
     "day": (1, 366),
     "yearday": (1, 366),
+    "week": (1, 53),
     "hour": (0, 24),
     "minute": (0, 59),
 }
@@ -37,16 +40,32 @@ _COUNTS = ("t", "time", "day", "days", "week")
 _USUAL = (*_COUNTS, "date", "month", "year")
 _OF_DATES = ("date", "datetime", "date/time", "date_time", "timestamp", "yyyymmdd", "datum")
 NAMES = (*_USUAL, *_OF_DATES, *_PARTS["year"])
+# A column beside a date holds its time of day only under such a name. Sunrise does not.
+_OF_CLOCKS = (
+    *("", "time", "time of day", "clock", "hhmm", "hh:mm", "hh:mm:ss", "hrmn", *_PARTS["hour"]),
+    *("zeit", "uhrzeit", "tid", "tijd", "heure", "hora", "ora", "klo"),
+)
+# These may qualify such a name, as in "Hour (PST)" or "Local time".
+_QUALIFIERS = re.compile(
+    rf"[(\[].*[)\]]|\b({'|'.join(written_dates.ZONES)}|lst|local|standard|obs|observation|sample|"
+    r"start)\b([-+][\d:]+)?"
+)
+# The US Geological Survey gives each row's zone in this column.
+_OF_ZONES = "tz_cd"
 # Smaller numbers in a column of years count from the start of the run.
 _FIRST_CALENDAR_YEAR = 1000
 
 
 class TimeKeys(NamedTuple):
-    """What a case says of the times: the `column` that holds them, and how dates are written."""
+    """What a case says of the times: the `column` that holds them, and how dates are written.
+
+    If the case lists several columns, the `further` ones follow the first.
+    """
 
     column: str
     date_format: str
     calendar: Calendar | None
+    further: tuple[str, ...] = ()
 
 
 class Times(NamedTuple):
@@ -67,17 +86,30 @@ def _holds_dates(table: Table, column: int, keys: TimeKeys) -> bool:
     return is_compact or _mostly(table, column, written_dates.looks_like_date)
 
 
+def _bare_name(table: Table, column: int) -> str:
+    return " ".join(_QUALIFIERS.sub(" ", table.names[column].lower().replace("_", " ")).split())
+
+
 def _part(table: Table, part: str, free: Collection[int]) -> int | None:
     """Returns the free column that holds this part of a date, by its name and its values."""
     low, high = _RANGES.get(part, (_FIRST_CALENDAR_YEAR, 9999))
 
     def fits(text: str) -> bool:
-        if part == "month" or text.isdigit():
-            return low <= written_dates.month_number(text) <= high
-        return part == "year" and low <= _as_float(text) <= high
+        value = _as_month(text) if part == "month" else _as_float(text)
+        return low <= value <= high and (part == "year" or value % 1 == 0)
 
-    named = (k for k in sorted(free) if table.names[k].lower() in _PARTS[part])
+    named = (k for k in sorted(free) if _is_named(table, k, part))
     return next((k for k in named if _mostly(table, k, fits)), None)
+
+
+def _is_named(table: Table, column: int, part: str) -> bool:
+    """Only an hour's name may be qualified, since "Min (°C)" is no minute."""
+    name = _bare_name(table, column) if part == "hour" else table.names[column].lower()
+    return name in _PARTS[part]
+
+
+def _as_month(text: str) -> float:
+    return written_dates.month_number(text) or _as_float(text)
 
 
 def _is_number(text: str) -> bool:
@@ -91,66 +123,185 @@ def _as_float(text: str) -> float:
         return math.nan
 
 
+def _is_hhmm(table: Table, column: int) -> bool:
+    """Whether a column holds times of day such as 0930, and not hours or minutes."""
+    texts = [text for _, text in table.texts(column)]
+    if not all(re.fullmatch(r"[0-9]{1,4}", text) and int(text) % 100 < 60 for text in texts):
+        return False
+    is_named = _bare_name(table, column) in ("hhmm", "hrmn")
+    return is_named or any(len(text) > 2 for text in texts)
+
+
+def _holds_clock(table: Table, column: int) -> bool:
+    """Whether a column's name and its cells both say that it is the time of day."""
+    if (name := _bare_name(table, column)) not in _OF_CLOCKS:
+        return False
+    if _mostly(table, column, written_dates.is_clock):
+        return True
+    is_hour = name in _PARTS["hour"] and _mostly(table, column, lambda t: 0 <= _as_float(t) <= 24)
+    return is_hour or (bool(name) and _is_hhmm(table, column))
+
+
+def _clocks(table: Table, column: int) -> list[timedelta]:
+    """Reads times of day that are written as 09:30, as 0930, or in hours."""
+    texts = table.texts(column)
+    if _is_hhmm(table, column):
+        texts = [(line, f"{int(text) // 100}:{int(text) % 100:02}") for line, text in texts]
+    written_dates.check_zones(texts)
+    return [
+        timedelta(hours=hours)
+        if 0 <= (hours := _as_float(text)) <= 24
+        else written_dates.time_of_day((line, text))
+        for line, text in texts
+    ]
+
+
 def _split_columns(
     table: Table, year: int, free: Collection[int], keep_one: bool
 ) -> dict[str, int]:
     """Returns the columns that go with a column of years. `keep_one` leaves one for values."""
     found, left = {"year": year}, set(free) - {year}
-    needs = {"month": "year", "day": "year", "yearday": "year", "hour": "day", "minute": "hour"}
-    for part, earlier in needs.items():
-        is_possible = earlier in found or (earlier == "day" and "yearday" in found)
-        is_spare = len(left) > keep_one and not (part == "yearday" and "day" in found)
-        if is_possible and is_spare and (column := _part(table, part, left)) is not None:
+
+    def take(part: str) -> None:
+        if part == "hour":
+            column = next(
+                (k for k in sorted(left) if table.names[k] and _holds_clock(table, k)), None
+            )
+        else:
+            column = _part(table, part, left)
+        if column is not None and len(left) > keep_one:
             found[part] = column
             left.remove(column)
+
+    take("month")
+    take("day")
+    if "day" not in found:
+        take("yearday")
+    if "day" in found or "yearday" in found:
+        take("hour")
+    elif len({row[year] for _, row in table.rows}) < len(table.rows):
+        take("week")
+    if "hour" in found:
+        take("minute")
     return found
 
 
-def _from_parts(table: Table, parts: dict[str, int]) -> list[datetime]:
+def _listed_columns(table: Table, columns: list[int]) -> dict[str, int]:
+    """Returns the parts of a date that a case lists: by their names, or else from the year down."""
+    found, order = {"year": columns[0]}, ["month", "day", "hour", "minute"]
+    for column in columns[1:]:
+        if not order:
+            raise TableError("`time` lists too many columns. End with the minute.")
+        part = next(
+            (p for p in ("yearday", "week", *order) if _is_named(table, column, p)), order[0]
+        )
+        found[part] = column
+        order = order[order.index(part) + 1 :] if part in order else ["hour", "minute"]
+    if _as_float(table.rows[0][1][columns[0]]) < _FIRST_CALENDAR_YEAR:
+        raise TableError(
+            f"line {table.rows[0][0]}: `time` must start with a date or a year of four digits. "
+            'Otherwise say how its columns are written, as in date_format = "%y %m %d".'
+        )
+    return found
+
+
+def _day(given: dict[str, float]) -> datetime:
     """A year alone may have a fraction. A day without a month counts through the year."""
+    year, share = divmod(given["year"], 1)
+    if "week" in given:
+        return datetime.fromisocalendar(int(year), int(given["week"]), 1)
+    if "month" in given and "yearday" not in given:
+        return datetime(int(year), int(given["month"]), int(given.get("day", 1)))
+    length = 365 + gregorian.isleap(int(year))
+    day = given.get("yearday", given.get("day", 1 + share * length))
+    if not 1 <= day < length + 1:
+        raise ValueError
+    return datetime(int(year), 1, 1) + timedelta(days=day - 1)
+
+
+def _from_parts(table: Table, parts: dict[str, int]) -> list[datetime]:
     dates = []
-    for line, row in table.rows:
-        given = {part: _as_float(row[column]) for part, column in parts.items()}
+    clocks = _clocks(table, parts["hour"]) if "hour" in parts else [timedelta()] * len(table.rows)
+    for (line, row), clock in zip(table.rows, clocks, strict=True):
+        given = {p: (_as_month if p == "month" else _as_float)(row[k]) for p, k in parts.items()}
         try:
-            year, share = divmod(given["year"], 1)
-            if "month" in parts and "yearday" not in parts:
-                month = written_dates.month_number(row[parts["month"]])
-                date = datetime(int(year), month, int(given.get("day", 1)))
-            else:
-                length = 365 + gregorian.isleap(int(year))
-                day = given.get("yearday", given.get("day", 1 + share * length))
-                if not 1 <= day < length + 1:
-                    raise ValueError
-                date = datetime(int(year), 1, 1) + timedelta(days=day - 1)
-            dates.append(
-                date + timedelta(hours=given.get("hour", 0), minutes=given.get("minute", 0))
-            )
+            dates.append(_day(given) + clock + timedelta(minutes=given.get("minute", 0)))
         except (ValueError, OverflowError):
             written = " ".join(row[column][:20] for column in parts.values())
-            raise TableError(f"line {line}: there is no date '{written}'. Correct it.") from None
+            weeks = " Weeks are counted as in ISO 8601." if "week" in parts else ""
+            raise TableError(
+                f"line {line}: there is no date '{written}'.{weeks} Correct it."
+            ) from None
     return dates
 
 
-def _with_clock(
-    table: Table, column: int, free: Collection[int], keys: TimeKeys
+def _zone_shifts(table: Table, column: int) -> list[timedelta]:
+    """Returns what takes each row to UTC, from a column that names its zone."""
+    for line, text in table.texts(column):
+        if text.lower() not in written_dates.ZONES:
+            raise TableError(
+                f"line {line}: the zone '{text[:20]}' is not known. To take the times as they are "
+                f"written, rename the column {table.names[column]}."
+            )
+    return [timedelta(hours=-written_dates.ZONES[text.lower()]) for _, text in table.texts(column)]
+
+
+def _written(
+    table: Table, columns: list[int], free: Collection[int], keys: TimeKeys, keep_one: bool
 ) -> tuple[list[datetime], list[int]]:
-    """Reads a column of dates, and adds a time of day or an hour from the column after it."""
-    dates, beside = written_dates.read_dates(table.texts(column), keys.date_format), column + 1
-    if beside in free and all(date.time() == datetime.min.time() for date in dates):
-        if _mostly(table, beside, written_dates.is_clock):
-            clocks = map(written_dates.time_of_day, table.texts(beside))
-            return [date + clock for date, clock in zip(dates, clocks, strict=True)], [
-                column,
-                beside,
-            ]
-        if len(free) > 2 and _part(table, "hour", [beside]) is not None:
-            hours = table.numbers(beside)
-            if (abs(hours - 12) <= 12).all():
-                return [d + timedelta(hours=h) for d, h in zip(dates, hours, strict=True)], [
-                    column,
-                    beside,
-                ]
-    return dates, [column]
+    """Reads a column of dates, with any that hold their time of day and their zone."""
+    if keys.date_format:
+        joined = [(line, " ".join(row[k] for k in columns)) for line, row in table.rows]
+        dates, clocks = written_dates.read_dates(joined, keys.date_format), []
+    else:
+        dates, clocks = written_dates.read_dates(table.texts(columns[0])), columns[1:]
+    if len(clocks) > 1:
+        raise TableError("`time` lists too many columns. Give a date and its time of day.")
+    is_timed, beside = any(date.time() != datetime.min.time() for date in dates), columns[0] + 1
+    if len(columns) == 1 and not is_timed and beside in free and len(free) > 1 + keep_one:
+        clocks = [beside] if _holds_clock(table, beside) else []
+    has_clock = clocks or is_timed or ":" in table.rows[0][1][columns[0]]
+    zones = [k for k in free if has_clock and table.names[k].lower() == _OF_ZONES][:1]
+    shifts = [*(_clocks(table, k) for k in clocks), *(_zone_shifts(table, k) for k in zones)]
+    try:
+        dates = [sum(each, date) for date, *each in zip(dates, *shifts, strict=True)]
+    except OverflowError:
+        raise TableError("a time lies outside the years 1 to 9999. Correct it.") from None
+    return dates, list(dict.fromkeys([*columns, *clocks, *zones]))
+
+
+def by_month(table: Table, name: str) -> Table:
+    """Turns a table with a row for each year and a column for each month into one with a row for
+    each month, whose values are called `name`. Any other table is returned as it is.
+    """
+    months = {
+        k: month
+        for k, each in enumerate(table.names)
+        if not each.isdigit() and (month := written_dates.month_number(each))
+    }
+    others = [k for k in range(len(table.names)) if k not in months]
+    if sorted(months.values()) != list(range(1, 13)) or not others:
+        return table
+    if (year := _part(table, "year", others)) is None:
+        return table
+    labels = [k for k in others if not _mostly(table, k, _is_number) and table.names[k] != name]
+    rows = [
+        (line, [row[year], str(month), row[k], *(row[label] for label in labels)])
+        for line, row in table.rows
+        for k, month in months.items()
+    ]
+    names = [table.names[year], "month", name, *(table.names[k] for k in labels)]
+    return Table(names, rows, notes=table.notes)
+
+
+def notes_on(table: Table, columns: list[int]) -> list[str]:
+    """Returns the warnings about the columns that gave the times."""
+    if len(columns) > 1 and any(_is_named(table, k, "week") for k in columns):
+        return [
+            "a week stands for its Monday, and is counted as in ISO 8601. The weeks of the US CDC "
+            "may start up to six days later."
+        ]
+    return []
 
 
 def _default_column(table: Table, free: list[int], keys: TimeKeys) -> int:
@@ -172,8 +323,7 @@ def _default_column(table: Table, free: list[int], keys: TimeKeys) -> int:
         doubtful = [k for k in free[1:] if names[k] == "T" and len(names) > 2]
         guesses = usual or named_dates or free[:1] + doubtful
     if len(guesses) != 1:
-        listed = ", ".join(filter(None, table.names)) or f"{len(names)} columns and no header"
-        raise TableError(f'it has {listed}. Choose one with {{ file = "...", time = "NAME" }}.')
+        raise table.choice_error("time")
     return guesses[0]
 
 
@@ -181,18 +331,20 @@ def read_times(table: Table, keys: TimeKeys, values: int | None = None) -> Times
     """Returns the time of each row. `values` is the column of values, if that is known."""
     free = [k for k in range(len(table.names)) if k != values]
     column = table.find(keys.column) if keys.column else _default_column(table, free, keys)
-    parts = {}
+    columns, parts = [column, *map(table.find, keys.further)], {}
     if _part(table, "year", [column]) is not None:
         parts = _split_columns(table, column, free, keep_one=values is None)
     is_named_date = folded(table.names[column]) in _OF_DATES
     is_written = keys.date_format or _holds_dates(table, column, keys)
-    needs_calendar = is_written or (len(parts) > 1 and not keys.column)
+    needs_calendar = is_written or keys.further or (len(parts) > 1 and not keys.column)
     if not keys.calendar:
         if needs_calendar or (is_named_date and _mostly(table, column, written_dates.is_compact)):
             raise TableError(f"line {table.rows[0][0]}: {NEEDS_ORIGIN}")
         return Times(table.numbers(column), [column])
     if is_written:
-        dates, columns = _with_clock(table, column, free, keys)
+        dates, columns = _written(table, columns, free, keys, keep_one=values is None)
+    elif keys.further:
+        dates = _from_parts(table, _listed_columns(table, columns))
     elif parts:
         dates, columns = _from_parts(table, parts), list(parts.values())
     else:

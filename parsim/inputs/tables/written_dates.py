@@ -8,9 +8,25 @@ from parsim.inputs.tables.cells import Line, TableError
 
 MONTHS = "january february march april may june july august september october november december"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+# Hours ahead of UTC. Names that several regions share, such as IST and BST, are left out.
+ZONES = {
+    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
+    "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
+
+        "akst": -9,
+        "akdt": -8,
+        "hst": -10,
+        "jst": 9,
+        "aest": 10,
+        "aedt": 11,
+        "nzst": 12,
+        "nzdt": 13
+    ,
+}
 _CLOCK = (
     r"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]\.?m))"
-    r" ?(?P<half>[ap]\.?m\.?)? ?(?:z|utc|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?"
+    rf" ?(?P<half>[ap]\.?m\.?)? ?(?P<named>{'|'.join(ZONES)})?"
+    r"(?P<zone>[-+]\d\d(?::?\d\d)?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
 _DAYS = (
@@ -81,7 +97,19 @@ def _time_of_day(parts: Parts) -> timedelta:
     if zone := parts.get("zone"):
         hour -= int(zone[:3])
         minute -= int(zone[0] + (zone[3:].lstrip(":") or "0"))
+    elif named := parts.get("named"):
+        hour -= ZONES[named.lower()]
     return timedelta(hours=hour, minutes=minute, seconds=second)
+
+
+def check_zones(cells: Sequence[Line]) -> None:
+    """Refuses CST, which is Chicago's time and China's, unless CDT shows that it is Chicago's."""
+    central = {text[-3:].upper(): line for line, text in reversed(cells)}
+    if "CST" in central and "CDT" not in central:
+        raise TableError(
+            f"line {central['CST']}: CST is ambiguous: it is used in America and in China. Write "
+            "-06:00 or +08:00 in its place."
+        )
 
 
 def time_of_day(cell: Line) -> timedelta:
@@ -93,6 +121,36 @@ def time_of_day(cell: Line) -> timedelta:
     raise TableError(f"line {cell[0]}: '{cell[1][:40]}' is no time of day. Write it as 13:30.")
 
 
+def _format_of(text: str, is_day_first: bool) -> str:
+    """Returns the `date_format` that reads a date, to suggest it in a message."""
+    text = " ".join(text.split())
+    found = next(filter(None, (each.fullmatch(text) for each in _DATES)))
+    parts = {name: part for name, part in found.groupdict().items() if part}
+    codes = {
+        "first": "%d" if is_day_first else "%m",
+        "other": "%m" if is_day_first else "%d",
+        "year": "%y" if len(parts["year"]) < 4 else "%Y",
+        "month": "%b" if len(parts.get("month", "")) == 3 else "%B",
+        "hour": "%I" if "half" in parts else "%H",
+        "day": "%d", "minute": "%M", "second": "%S", "half": "%p", "zone": "%z",
+    }
+    for name in sorted(codes.keys() & parts.keys(), key=found.start, reverse=True):
+        text = text[: found.start(name)] + codes[name] + text[found.end(name) :]
+    return text
+
+
+def _format_advice(text: str, found: list[Parts]) -> str:
+    """Suggests the formats that fit a column of dates. `text` is one of them."""
+    orders = [
+        is_day_first
+        for is_day_first, month in ((True, "other"), (False, "first"))
+        if all(int(parts.get(month) or 0) <= 12 for parts in found)
+    ]
+    formats = dict.fromkeys(_format_of(text, each) for each in orders or [True])
+    listed = " or ".join(f'"{each}"' for each in formats)
+    return f"Say how dates are written, as in date_format = {listed}."
+
+
 def _is_day_first(cells: Sequence[Line], found: list[Parts]) -> bool:
     """Decides between 31/01/2020 and 01/31/2020, from a day above 12. Dots put the day first."""
     doubtful = [(cell, parts) for cell, parts in zip(cells, found, strict=True) if "first" in parts]
@@ -101,8 +159,8 @@ def _is_day_first(cells: Sequence[Line], found: list[Parts]) -> bool:
     if doubtful and day_first == month_first:
         line, text = doubtful[0][0]
         raise TableError(
-            f"line {line}: '{text}' is ambiguous: the day or the month may come first. Say how "
-            'they are written, as in date_format = "%d/%m/%Y".'
+            f"line {line}: '{text}' is ambiguous: the day or the month may come first. "
+            + _format_advice(text, found)
         )
     return day_first
 
@@ -130,12 +188,14 @@ def read_dates(cells: Sequence[Line], date_format: str = "") -> list[datetime]:
                 f"line {line}: '{text[:40]}' is not a date. Write it as 2020-01-31, or set "
                 "date_format."
             )
+        found.append(parts)
+    for (line, text), parts in zip(cells, found, strict=True):
         if len(parts["year"] or "") < 4:
             raise TableError(
-                f"line {line}: '{text}' is ambiguous: its year has two digits. Say how dates are "
-                'written, as in date_format = "%d/%m/%y".'
+                f"line {line}: '{text}' is ambiguous: its year has two digits. "
+                f"{_format_advice(text, found)} With %y, the years run from 1969 to 2068."
             )
-        found.append(parts)
+    check_zones(cells)
     order, dates = ("first", "other") if _is_day_first(cells, found) else ("other", "first"), []
     for (line, text), parts in zip(cells, found, strict=True):
         day, month = (
