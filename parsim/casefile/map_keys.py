@@ -13,6 +13,7 @@ from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.expressions.scope import Scope
 from parsim.inputs import dates, place
 from parsim.inputs.maps import conventions, opening
+from parsim.inputs.maps.layers import EACH_ONE
 from parsim.inputs.maps.raster import GridHint, Raster, Slices
 from parsim.inputs.tables.cells import TableError
 from parsim.model.case import Map
@@ -72,7 +73,9 @@ def read_map(raw: Source, names: KeyReader, name: str) -> Map:
         select=MappingProxyType(
             {key: names.date_or_constant((*at, "select", key)) for key in select}
         ),
-        attribute=schema.text(raw, (*at, "attribute")),
+        attribute=EACH_ONE
+        if raw.get((*at, "attribute")) == 1
+        else schema.text(raw, (*at, "attribute")),
         header=optional("header", (True, False)),
         crs=coordinate_system(raw, (*at, "crs")),
         nodata=nodata,

@@ -45,11 +45,14 @@ def test_each_spelling_of_degrees_is_projected(units):
     )
 
 
-@pytest.mark.parametrize("east", [10, 180])
-def test_a_grid_is_placed_by_its_longitudes_and_latitudes(east):
+@pytest.mark.parametrize(("east", "ending"), [(10, ""), (180, "_M")])
+def test_a_grid_is_placed_by_its_longitudes_and_latitudes(east, ending):
     i, j = np.meshgrid(np.linspace(-1, 1, 40), np.linspace(-1, 1, 30))
     lon, lat = east + 9 * i + 3 * j + i * j, 50 + 7 * j - 2 * i
-    places = {"XLONG": (("a", "b"), (lon + 180) % 360 - 180), "XLAT": (("a", "b"), lat)}
+    places = {
+        f"XLONG{ending}": (("a", "b"), (lon + 180) % 360 - 180),
+        f"XLAT{ending}": (("a", "b"), lat),
+    }
     xr.Dataset({"v": (("a", "b"), lon + 2 * lat)}, places).to_netcdf("m.nc")
     crs = f"+proj=laea +lat_0=50 +lon_0={east} +datum=WGS84"
     found = start(on("m.nc", crs=crs, x=[-2e5, 2e5], y=[-2e5, 2e5], cells=8))[0]
@@ -153,3 +156,20 @@ def test_an_axis_that_drifts_from_even_steps_gets_a_warning():
         axes = {"lat": lat, "lon": [0.0, 20.0]}
         xr.Dataset({"v": (("lat", "lon"), np.ones((94, 2)))}, axes).to_netcdf("m.nc")
         assert str(check_start(parsim.load(on("m.nc", **EUROPE)))).count("uneven steps") == count
+
+
+def test_a_corner_names_the_labels_of_a_grid():
+    Path("long.csv").write_text("lon,lat,v\n8,51,1\n9,51,2\n10,51,3\n8,50,4\n9,50,5\n10,50,6\n")
+    Path("m.csv").write_text("Rain\nlat/lon,8,9,10\n50,4,5,6\n51,1,2,3\n")
+    assert (start(like("m.csv", cells=6)) == start(like("long.csv", cells=6))).all()
+    Path("m.csv").write_text("lon/lat,8,9,10\n50,4,5,6\n51,1,2,3\n")
+    assert "write lat/lon" in refusal(like("m.csv", cells=6))
+
+
+@pytest.mark.parametrize("calendar", ["360_day", "360"])
+def test_months_of_a_360_day_year_become_real_ones(calendar):
+    time = ("T", [720.5, 721.5], {"units": "months since 1960-01-01", "calendar": calendar})
+    values = (("T", "lat", "lon"), np.ones((2, 2, 2)))
+    xr.Dataset({"v": values}, {"T": time, **PLANE}).to_netcdf("m.nc")
+    case = like("m.nc") | {"time": {"end": 0, "origin": date(2020, 1, 17), "unit": "days"}}
+    assert parsim.load(case).maps[0].times == (15.5 - 16, 31 + 14.5 - 16)

@@ -202,6 +202,30 @@ def test_points_that_are_left_out_are_counted(cells):
     assert "2 feature(s) without 'n'" in notes and "has 2 point(s) in cells outside" in notes
 
 
+def test_sites_are_read_from_a_table():
+    domain = {"crs": 32633, "units": "km", "x": [300, 700], "y": [4900, 5300], "cells": 20}
+    places = [(15.1, 46.03), (15.1, 46.03), (14.07, 45.0), (15.93, 45.31)]
+    counted = start(on(write_shapes(shapely.points(places)), **domain))
+    summed = start(on(write_shapes(shapely.points(places), [1, 2, 3, 4]), **domain))
+
+    def written(header, row):
+        rows = (row.format(k, *at) for k, at in enumerate(places, 1))
+        Path("m.csv").write_text("\n".join([header, *rows]))
+        return {"file": "m.csv"}
+
+    assert (start(on(written("name,lat,lon", "pond {0},{2},{1}"), **domain)) == counted).all()
+    entry = written("lon,lat,n", "{1},{2},{0}")
+    assert "attribute = 1" in refusal(like(entry, cells=4))
+    assert (start(on(entry | {"attribute": 1}, **domain)) == counted).all()
+    assert (start(on(entry | {"attribute": "n"}, **domain)) == summed).all()
+    header = "gbifID\tspecies\tlocality\tdecimalLatitude\tdecimalLongitude\tdepth\tyear"
+    others = "\n7\tBufo bufo\t\t\t\t\t2019\n8\tRana dalmatina\t\t45.5\t15.5\t\t2019"
+    entry = written(header + others, "{0}\tBufo bufo\tBled, 2 km N\t{2}\t{1}\t\t2020")
+    toads = on(entry | {"rows": "species == 'Bufo bufo'"}, **domain)
+    assert (start(toads) == counted).all()
+    assert "1 feature(s) without a place" in notes_of(toads) and "one point" in notes_of(toads)
+
+
 def test_a_zipped_shapefile_is_read_as_it_was_downloaded():
     right = start(like(write_boxes("land.shp", {1: (8, 50, 9, 51), 2: (10, 50, 11, 52)}), cells=9))
     with zipfile.ZipFile("land.zip", "w") as archive:

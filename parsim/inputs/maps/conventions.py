@@ -25,10 +25,12 @@ _EAST, _NORTH = (
     )
     for side in ("east", "north")
 )
+_LONGITUDES = f"lon long lng longitude decimallongitude degrees_longitude {_EAST}"
+_LATITUDES = f"lat latitude decimallatitude degrees_latitude {_NORTH}"
 # By x, y, z and time: names of a dimension, then its standard names and units.
 _AXES = (
-    f"x lon longitude easting rlon long projection_x_coordinate grid_longitude {_EAST}",
-    f"y lat latitude northing rlat projection_y_coordinate grid_latitude {_NORTH}",
+    f"x easting rlon projection_x_coordinate grid_longitude {_LONGITUDES}",
+    f"y northing rlat projection_y_coordinate grid_latitude {_LATITUDES}",
     "z depth height level",
     "t time month day year date",
 )
@@ -59,11 +61,11 @@ def _is_called(name: str, attributes: Attributes, words: str) -> bool:
 
 
 def is_longitude(name: str, attributes: Attributes) -> bool:
-    return _is_called(name, attributes, f"lon long longitude nav_lon xlong {_EAST}")
+    return _is_called(name, attributes, f"nav_lon xlong xlong_m xlong_u xlong_v {_LONGITUDES}")
 
 
 def is_latitude(name: str, attributes: Attributes) -> bool:
-    return _is_called(name, attributes, f"lat latitude nav_lat xlat {_NORTH}")
+    return _is_called(name, attributes, f"nav_lat xlat xlat_m xlat_u xlat_v {_LATITUDES}")
 
 
 def default_fill(dtype: np.dtype, attributes: Attributes, is_netcdf: bool) -> tuple[float, ...]:
@@ -149,9 +151,12 @@ def dates_of(slices: Slices) -> list[datetime]:
     """Returns the dates of a time axis. The months of a 360-day year are stretched to real ones."""
     import cftime
 
+    # Some archives call the calendars "360" and "365".
+    kind = re.sub(r"^(36[056])(_days)?$", r"\1_day", slices.calendar.strip().lower())
+    units = re.sub(r"(since \d{1,4}-\d\d?)$", r"\1-01", slices.units.strip())
     try:
-        found = cftime.num2date(slices.values, slices.units, slices.calendar)
-        if slices.calendar != "360_day":
+        found = cftime.num2date(slices.values, units, kind)
+        if kind != "360_day":
             return [datetime(*each.timetuple()[:6]) for each in found]
         shares = [
             ((d.day - 1 + d.hour / 24) / 30, calendar.monthrange(d.year, d.month)) for d in found

@@ -24,6 +24,8 @@ from parsim.inputs.tables.selection import select_rows
 from parsim.inputs.text import read_text
 
 SHAPEFILE = b"\0\0\x27\x0a"
+# As the key `attribute`, this counts each feature as 1.
+EACH_ONE = "1"
 _EMPTY = "it holds nothing with a place. Export the layer again."
 _KINDS = ("points", "lines", "polygons")
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
@@ -47,7 +49,7 @@ def _selected(columns: dict[str, Any], count: int, condition: str) -> np.ndarray
 def _values(columns: dict[str, Any], is_selected: np.ndarray, spec: MapFile) -> np.ndarray:
     """Returns the value of each selected feature, or the index of its label."""
     count = int(is_selected.sum())
-    if not (attribute := spec.attribute):
+    if not (attribute := spec.attribute) or (attribute == EACH_ONE and attribute not in columns):
         return np.ones(count)
     if attribute not in columns:
         hint = suggestion(attribute, columns, "It has")

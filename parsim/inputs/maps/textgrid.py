@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.inputs.maps import esri, longtable
+from parsim.inputs import place
+from parsim.inputs.maps import conventions, esri, longtable
+from parsim.inputs.maps.features import Features
 from parsim.inputs.maps.raster import GridHint, Raster
 from parsim.inputs.maps.request import MapFile
 from parsim.inputs.tables import cells
@@ -21,22 +23,23 @@ _FIELD_BYTES = 88  # as a Python string in a list, and twice as a number
 _CLEARLY_COUNTING = 5
 
 
-def read(path: Path, spec: MapFile, grid: GridHint) -> Raster:
+def read(path: Path, spec: MapFile, grid: GridHint) -> Raster | Features:
     """Reads an ESRI grid, a long table or a plain grid, from text or from a sheet of a workbook."""
     commented = read_lines(path, spec.sheet)
     lines = [(number, line) for number, line in commented if not is_comment(line)]
     if esri.has_header(lines):
         raster, per_value, heeded = esri.read(lines), 16, ""
-    elif found := longtable.read_named(commented, spec, grid.ndim):
+    elif isinstance(found := longtable.read_named(commented, spec, grid.ndim), Features):
+        return replace(found, notes=(*found.notes, *spec.idle_keys("sheet", "attribute", "rows")))
+    elif found:
         raster, per_value, heeded = found, 6 * _FIELD_BYTES, "variable rows"
     elif spec.rows:
         raise TableError("`rows` needs a table with columns x and y, or lon and lat. Remove it.")
     else:
         raster, per_value, heeded = _grid(lines, spec, grid), _FIELD_BYTES, "header"
     notes = (*raster.notes, *spec.idle_keys("sheet", *heeded.split()))
-    return replace(
-        raster, notes=notes, reading_bytes=3 * path.stat().st_size + per_value * raster.data.size
-    )
+    size = 3 * path.stat().st_size + per_value * raster.data.size
+    return replace(raster, notes=notes, reading_bytes=size)
 
 
 def _delimiter(lines: list[Line], ndim: int) -> str | None:
@@ -113,6 +116,32 @@ def _by_labels(rows: list[Row], grid: GridHint) -> Raster | None:
     return longtable.gridded([each.ravel() for each in np.meshgrid(x, y)], values.ravel())
 
 
+def _by_corner(rows: list[Row]) -> Raster | None:
+    """Returns the grid if a corner such as "lat/lon" names the labels of its rows and columns."""
+    filled = [row for row in rows if any(row[1])]
+    for k, (line, (corner, *labels)) in enumerate(filled[:-2]):
+        if len(names := re.split(r" *[/\\] *", corner)) != 2:
+            continue
+        axes = [conventions.axis_of(name, {}) for name in names]
+        if axes not in ([0, 1], [1, 0]) or not all(map(NUMBER.fullmatch, filter(None, labels))):
+            continue
+        whole = _numbers([(line, ["", *labels]), *filled[k + 1 :]])
+        whole = whole[:, [True, *map(bool, labels)]]
+        across, down = np.meshgrid(whole[0, 1:], whole[1:, 0])
+        crs = place.DEGREES if conventions.is_longitude(names[axes.index(0)], {}) else ""
+        # By custom the rows are named first, and by another they run along y. These may disagree.
+        is_x_down = axes[0] == 0 and bool(crs) and abs(down).max() > 90
+        if axes[0] == 0 and not is_x_down and not (crs and abs(across).max() > 90):
+            raise TableError(
+                f"line {line}: '{corner}' is ambiguous. If each row has one {names[1]}, write "
+                f"{names[1]}/{names[0]}. Otherwise transpose the grid as well."
+            )
+        x, y = (down, across) if is_x_down else (across, down)
+        x = longtable.unwrapped(x) if crs else x
+        return longtable.gridded([x.ravel(), y.ravel()], whole[1:, 1:].ravel(), crs)
+    return None
+
+
 def _numbers_the_columns(rows: list[Row], spec: MapFile, grid: GridHint) -> bool:
     (line, first), width = rows[0], len(rows[0][1])
     if spec.header is not None or len(rows) < 2 or width < 2 or not _counts(first):
@@ -160,6 +189,8 @@ def _without_padding(rows: list[Row], spec: MapFile, grid: GridHint) -> tuple[li
 def _grid(lines: list[Line], spec: MapFile, grid: GridHint) -> Raster:
     delimiter = _delimiter(lines, grid.ndim) if lines else None
     rows = [(number, split(line, delimiter)) for number, line in lines]
+    if grid.ndim > 1 and (cornered := _by_corner(rows)):
+        return cornered
     filled = [(k, fields) for k, (_, fields) in enumerate(rows) if any(fields)]
     titles = list(itertools.takewhile(lambda row: _is_heading(row[1], len(filled[-1][1])), filled))
     if len(titles) == len(filled):

@@ -10,18 +10,31 @@ MONTHS = "january february march april may june july august september october no
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 # Hours ahead of UTC. Names that several regions share, such as IST and BST, are left out.
 ZONES = {
-    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
-    "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
-
-        "akst": -9,
-        "akdt": -8,
-        "hst": -10,
-        "jst": 9,
-        "aest": 10,
-        "aedt": 11,
-        "nzst": 12,
-        "nzdt": 13
-    ,
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "wet": 0,
+    "west": 1,
+    "cet": 1,
+    "cest": 2,
+    "eet": 2,
+    "eest": 3,
+    "est": -5,
+    "edt": -4,
+    "cst": -6,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+    "akst": -9,
+    "akdt": -8,
+    "hst": -10,
+    "jst": 9,
+    "aest": 10,
+    "aedt": 11,
+    "nzst": 12,
+    "nzdt": 13,
 }
 _CLOCK = (
     r"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]\.?m))"
@@ -132,7 +145,11 @@ def _format_of(text: str, is_day_first: bool) -> str:
         "year": "%y" if len(parts["year"]) < 4 else "%Y",
         "month": "%b" if len(parts.get("month", "")) == 3 else "%B",
         "hour": "%I" if "half" in parts else "%H",
-        "day": "%d", "minute": "%M", "second": "%S", "half": "%p", "zone": "%z",
+        "day": "%d",
+        "minute": "%M",
+        "second": "%S",
+        "half": "%p",
+        "zone": "%z",
     }
     for name in sorted(codes.keys() & parts.keys(), key=found.start, reverse=True):
         text = text[: found.start(name)] + codes[name] + text[found.end(name) :]
