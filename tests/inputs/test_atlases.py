@@ -162,6 +162,8 @@ def test_a_corner_names_the_labels_of_a_grid():
     Path("long.csv").write_text("lon,lat,v\n8,51,1\n9,51,2\n10,51,3\n8,50,4\n9,50,5\n10,50,6\n")
     Path("m.csv").write_text("Rain\nlat/lon,8,9,10\n50,4,5,6\n51,1,2,3\n")
     assert (start(like("m.csv", cells=6)) == start(like("long.csv", cells=6))).all()
+    Path("m.csv").write_text("lat/lon,,9,10\n50,4,5,6\n51,1,2,3\n")
+    assert "lacks its coordinate" in refusal(like("m.csv", cells=6))
     Path("m.csv").write_text("lon/lat,8,9,10\n50,4,5,6\n51,1,2,3\n")
     assert "write lat/lon" in refusal(like("m.csv", cells=6))
 

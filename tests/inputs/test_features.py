@@ -214,6 +214,8 @@ def test_sites_are_read_from_a_table():
         return {"file": "m.csv"}
 
     assert (start(on(written("name,lat,lon", "pond {0},{2},{1}"), **domain)) == counted).all()
+    Path("m.csv").write_text(Path("m.csv").read_text() + "\nTotal,46,15")
+    assert (start(on("m.csv", **domain)) == counted).all()
     entry = written("lon,lat,n", "{1},{2},{0}")
     assert "attribute = 1" in refusal(like(entry, cells=4))
     assert (start(on(entry | {"attribute": 1}, **domain)) == counted).all()

@@ -52,6 +52,7 @@ TWO_DAYS = {
     "Source: a gauge\n",
     "sunrise is not the time": "date,Sunrise,rain\n2020-01-01,08:06,1\n2020-01-02,08:05,3\n",
     "nor is that of a peak": "date,Time of max,rain\n2020-01-01,08:06,1\n2020-01-02,18:05,3\n",
+    "a time apart": "time,rain,date\n24:00,1,2019-12-31\n00:00,3,2020-01-02\n",
     "a column of zones": "datetime\ttz_cd\train\n2019-12-31 19:00\tEST\t1\n"
     "2020-01-01 20:00\tEDT\t3\n",
     "named zones": "date,rain\n2019-12-31 19:00 EST,1\n2020-01-02 01:00 CET,3\n",

@@ -123,10 +123,12 @@ def _by_corner(rows: list[Row]) -> Raster | None:
         if len(names := re.split(r" *[/\\] *", corner)) != 2:
             continue
         axes = [conventions.axis_of(name, {}) for name in names]
-        if axes not in ([0, 1], [1, 0]) or not all(map(NUMBER.fullmatch, filter(None, labels))):
+        if axes not in ([0, 1], [1, 0]) or not any(map(NUMBER.fullmatch, labels)):
             continue
         whole = _numbers([(line, ["", *labels]), *filled[k + 1 :]])
-        whole = whole[:, [True, *map(bool, labels)]]
+        whole = whole[:, ~np.isnan(whole).all(axis=0) | (np.arange(whole.shape[1]) == 0)]
+        if np.isnan(whole[0, 1:]).any() or np.isnan(whole[1:, 0]).any():
+            raise TableError("a row or a column lacks its coordinate. Fill it in.")
         across, down = np.meshgrid(whole[0, 1:], whole[1:, 0])
         crs = place.DEGREES if conventions.is_longitude(names[axes.index(0)], {}) else ""
         # By custom the rows are named first, and by another they run along y. These may disagree.

@@ -32,6 +32,7 @@ _SUMMARY = re.compile(
     r"(wert)?|summe|moyenne)\b",
     re.IGNORECASE,
 )
+_NO_NAMES = ("total", "grand total", "sum", "mean", "average")
 _FLAGGED = re.compile(r"[-+]?\d{4,5},[0-9A-Z]")
 _UNIT = re.compile(r"[\[(].*[\])]|")
 
@@ -294,8 +295,10 @@ def _named(header: list[str], data: list[Row], may_have_labels: bool) -> Table:
 def _is_footer(row: list[str], first: list[str]) -> bool:
     """Whether a last row is a remark, or sums up the rows from `first` on."""
     column, label = next((k, cell) for k, cell in enumerate(row) if cell)
-    if _SUMMARY.match(label) and any(map(_is_value, first[column : column + 1])):
-        return True
+    stands_for_value = any(map(_is_value, first[column : column + 1]))
+    # Among names, "Max" or "Total Creek" may be one more.
+    if (_SUMMARY.match(label) and stands_for_value) or label.lower().rstrip(":") in _NO_NAMES:
+        return label not in first
     return not any(map(_is_value, row)) and _filled(row) != _filled(first)
 
 

@@ -246,6 +246,17 @@ def _zone_shifts(table: Table, column: int) -> list[timedelta]:
     return [timedelta(hours=-written_dates.ZONES[text.lower()]) for _, text in table.texts(column)]
 
 
+def _clock_of(table: Table, date: int, free: Collection[int]) -> list[int]:
+    """Returns the column that holds a date's time of day, if there is one.
+
+    Plain numbers could be a duration, so they count only right after the date.
+    """
+    if date + 1 in free and _holds_clock(table, date + 1):
+        return [date + 1]
+    named = (k for k in sorted(free) if table.names[k] and _holds_clock(table, k))
+    return [k for k in named if _mostly(table, k, written_dates.is_clock)][:1]
+
+
 def _written(
     table: Table, columns: list[int], free: Collection[int], keys: TimeKeys, keep_one: bool
 ) -> tuple[list[datetime], list[int]]:
@@ -257,9 +268,9 @@ def _written(
         dates, clocks = written_dates.read_dates(table.texts(columns[0])), columns[1:]
     if len(clocks) > 1:
         raise TableError("`time` lists too many columns. Give a date and its time of day.")
-    is_timed, beside = any(date.time() != datetime.min.time() for date in dates), columns[0] + 1
-    if len(columns) == 1 and not is_timed and beside in free and len(free) > 1 + keep_one:
-        clocks = [beside] if _holds_clock(table, beside) else []
+    is_timed = any(date.time() != datetime.min.time() for date in dates)
+    if len(columns) == 1 and not is_timed and len(free) > 1 + keep_one:
+        clocks = _clock_of(table, columns[0], free)
     has_clock = clocks or is_timed or ":" in table.rows[0][1][columns[0]]
     zones = [k for k in free if has_clock and table.names[k].lower() == _OF_ZONES][:1]
     shifts = [*(_clocks(table, k) for k in clocks), *(_zone_shifts(table, k) for k in zones)]
