@@ -172,12 +172,14 @@ class PetscSolver(GridSolver):
         self.setups += 1
 
     def _weigh(self) -> None:
-        """Multiplies the right side `_b` by M, and clears the guess `_x` where
-        cells are not live.
-        """
-        # Writing through the vectors tells PETSc that their cached norms are stale.
-        with self._vectors[0] as b, self._vectors[1] as x:
+        """Multiplies the right side `_b` by M, and clears it where cells are not live."""
+        # Writing through a vector tells PETSc that its cached norms are stale.
+        with self._vectors[0] as b:
             b *= self._live_mass
+
+    def _mask_guess(self) -> None:
+        """Clears the guess `_x` where cells are not live."""
+        with self._vectors[1] as x:
             if self.landscape.live is not None:
                 x *= self._live_mass > 0
 
@@ -207,21 +209,26 @@ class PetscSolver(GridSolver):
         self,
         gamma: float,
         state: Array,
-        guess: Array,
+        guess: Array | None,
         density: bool = True,
         growth: Array | None = None,
     ) -> None:
-        """Solves (I - γL)x = b, or (I - γa - γL)x = b if one species has the rate `growth` a."""
+        """Solves (I - γL)x = b, or (I - γa - γL)x = b if one species has the rate `growth` a.
+
+        In the second case the guess may be None, which stands for the result of the growth alone.
+        """
         with self.block.timer("solve"), self._reporting():
             system = self._system(gamma)
             if density and self._source is not None:
                 state[list(self.group)] += gamma * self._source
             if growth is None:
                 self.to_modes(state, self._by_member(self._b), density)
-                self.to_modes(guess, self._by_member(self._x), density)
                 self._weigh()
             else:
                 self._reaction.pose(system, gamma, growth, state[self.group[0]])
+            if guess is not None:
+                self.to_modes(guess, self._by_member(self._x), density)
+                self._mask_guess()
             self._run(system.ksp)
             self.from_modes(self._by_member(self._x), state, density)
 
@@ -280,6 +287,7 @@ class PetscSolver(GridSolver):
             arrays.combine(head, [(1.0, given[:size]), *forcing])
             self._by_member(self._b)[:] = self._by_member(self._x)[:] = head
             self._weigh()
+            self._mask_guess()
             self._run(system.ksp)
             head[:] = self._by_member(self._x)
             result[size:] = 0.0

@@ -16,7 +16,7 @@ An answer is accepted only if the residual of its equation is small.
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from sympy import Expr
@@ -32,6 +32,9 @@ from parsim.model.case import Case
 from parsim.operators.formulas import Formulas
 from parsim.parallel.needs import Fields, Needs
 from parsim.solvers import choice, krylov
+
+if TYPE_CHECKING:
+    from parsim.solvers.petsc import PetscSolver
 
 # Nonlocal terms and diffusivities are left out of the Jacobian, so convergence may be only linear.
 _MOST_ITERATIONS = 60
@@ -58,6 +61,9 @@ _ENDLESS, _FREE_LEVEL_CROSSINGS = 1e14, 100.0
 # With a free level, the source's mean must be under this share of the size of its terms. A solution
 # that exceeds the second multiple of its preconditioned source comes from a singular system.
 _ZERO_MEAN, _SINGULAR = 1e-8, 1e6
+# A decay goes into PETSc's matrix if it is everywhere at least this share of its first mean. The
+# matrix is then positive definite, and far from singular on every island.
+_LEAST_DECAY = 1e-3
 
 
 class _Loop(NamedTuple):
@@ -111,7 +117,7 @@ class _Linearisation:
     That is (σ - J - L)s = f + (σ - J)s₀. With σ = 0 this is a step of Newton's method, and
     otherwise an implicit step of 1/σ along ds/dτ = L s + f. The solvers of implicit diffusion apply
     S = (I - γL)⁻¹. That solves the system at once if σ - J is the constant 1/γ, and otherwise
-    preconditions GMRES.
+    preconditions GMRES. PETSc can also take one species' varying decay into its matrix.
 
     `point` (s₀), `reactions` (f) and `term_sizes` are indexed [member of the loop, cell].
     """
@@ -135,6 +141,8 @@ class _Linearisation:
         # The preconditioner is the exact inverse only if γ is 1 over a decay rate that is not 0.
         decays = all(sym.is_constant(s) and case.value(s) < 0 for s in loop.slopes.values())
         self._is_direct = count == 1 and decays and not loop.has_free_level
+        by_petsc = [solver.name for solver in self.solvers] == ["petsc"]
+        self._may_assemble = by_petsc and count == 1 and loop.is_linear and not self._is_direct
 
     def _time_scale(self, i: int) -> float:
         """Returns γ for species i: 1 over its mean decay rate, or else a time of diffusion."""
@@ -181,6 +189,8 @@ class _Linearisation:
         self.add_slopes(right, -1.0, self.point)
         if self._loop.has_free_level:
             self._remove_mean_of_source(t, right[0])
+        if self._may_assemble and self._decays_everywhere():
+            return self._solve_assembled(right, u)
         self._precondition(right, u, density=True)
         if self._is_direct:
             return right
@@ -195,6 +205,22 @@ class _Linearisation:
             found, given = self._block.global_max(np.array([*map(arrays.peak, (*x, *right))]))
             is_solved &= found <= _SINGULAR * given
         return x if is_solved else x * math.nan
+
+    def _decays_everywhere(self) -> bool:
+        (i,), live = self._loop.members, self._landscape.live
+        if (slope := self._slopes.get((i, i))) is None:
+            return False
+        weak = slope * self.time_scales[i] > -_LEAST_DECAY
+        count = np.count_nonzero(weak if live is None else weak * live)
+        return not self._block.global_sum(np.array([float(count)]))[0]
+
+    def _solve_assembled(self, right: Array, guess: Array) -> Array:
+        """Solves for one species at once, as (I - γa - γL)s = γ·right with a = J + 1/γ - σ."""
+        (i,), solver = self._loop.members, cast("PetscSolver", self.solvers[0])
+        growth = self._slopes[i, i] + 1 / self.time_scales[i]
+        np.multiply(right[0], self._gammas[i], out=self._work[i])
+        solver.solve(self._gammas[i], self._work, guess, growth=growth)
+        return self._work[i, None]
 
     def _remove_mean_of_source(self, t: float, source: Array) -> None:
         """Removes what rounding left of the mean. With any more than that, nothing balances."""

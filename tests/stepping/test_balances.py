@@ -103,3 +103,15 @@ def test_a_decay_rate_of_zero_leaves_diffusion_alone(decay):
     case = on_defaults({"u": {"initial": 8}, "s": signal}, cells=100, parameters={"k": decay})
     (x,) = points(case)
     np.testing.assert_allclose(solve(case)[1], 4 * x * (1 - x), atol=2e-4)
+
+
+@pytest.mark.parametrize("decay", ["1 + 9*x", "exp(-100*x)"], ids=["assembled", "by GMRES"])
+def test_a_decay_that_varies_in_a_habitat_equals_a_dense_solve(decay):
+    species = steady(f"x - ({decay})*s", 0, diffusion=0.1)
+    species["s"]["walls"] = {"x_low": {"value": 2}}
+    case = model(species, cells=20, domain={"habitat": "x < 0.8"})
+    x, slopes = points(case)[0][:16], np.diff(np.eye(16), axis=0)
+    matrix, right = 40 * slopes.T @ slopes + np.diag(eval(decay, vars(np), {"x": x})), x.copy()
+    matrix[0, 0] += 80  # The wall is half a cell away.
+    right[0] += 80 * 2
+    np.testing.assert_allclose(start(case)[0], [*np.linalg.solve(matrix, right), *[0] * 4], 1e-9)

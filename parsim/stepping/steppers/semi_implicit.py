@@ -77,7 +77,7 @@ class SemiImplicitStepper(Stepper):
         if len(members) == 1 and inner and solvers[0].name != "transform":
             (growth,) = inner.values()
             if solvers[0].name == "petsc":
-                solvers[0].solve(h, out, u, growth=growth)
+                solvers[0].solve(h, out, None, growth=growth)
             else:
                 np.multiply(growth, -h, out=self._product)
                 self._product += 1
