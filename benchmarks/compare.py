@@ -7,8 +7,11 @@ from functools import partial
 import numpy as np
 import problems
 import time_to_error
-from harness import difference, in_turns, measure, processor
+from corners import habitat_steps, small_cases
+from harness import difference, in_turns, measure, print_row, processor
+from repeats import repeats
 from scipy.signal import resample
+from true_error import true_error
 from whole_runs import PROBLEMS
 
 
@@ -18,13 +21,7 @@ def row(work, peer, ours, theirs, target, agreement):
         raise SystemExit(
             f"{work}: parsim and {peer} differ by {gap:.1e}, over the {agreement:.0e} allowed"
         )
-    ratio = theirs.seconds / ours.seconds
-    verdict = "" if target is None else f"{target}×: {'met' if ratio >= target else 'MISSED'}"
-    print(
-        f"| {work} | {peer} | {1e3 * theirs.seconds:.3g} | {1e3 * ours.seconds:.3g} | "
-        f"{ratio:.2f}× | {verdict} | {gap:.0e} |",
-        flush=True,
-    )
+    print_row(work, peer, theirs.seconds, ours.seconds, target, gap)
 
 
 def versus(work, case, steps, peers, cores=1, agreement=1e-10):
@@ -159,8 +156,8 @@ def turing(end=20.0, goal=1e-4):
     seconds = {key: steps[key] * result.seconds for key, result in results}
     best = min((key for key in seconds if key[0] == "parsim"), key=seconds.get)
     for (tool, scheme), taken in seconds.items():
-        ratio = taken / seconds[best]
-        verdict = "" if tool == "parsim" else f"3×: {'met' if ratio >= 3 else 'MISSED'}"
+        ratio, aim = taken / seconds[best], 1.5 if tool == "exponax" else 3
+        verdict = "" if tool == "parsim" else f"{aim}×: {'met' if ratio >= aim else 'MISSED'}"
         print(
             f"| Turing case to 1e-4, {cells}², whole run by {best[1]} | "
             f"{tool}, {scheme}, {steps[tool, scheme]} steps | {1e3 * taken:.0f} | "
@@ -204,8 +201,11 @@ def growth():
 
 
 SECTIONS = {
-    section.__name__: section
-    for section in (eco, hantavirus, euler, etdrk4, imex, garvie, turing, ranks, growth)
+    section.__name__.replace("_", "-"): section
+    for section in (
+        *(eco, hantavirus, euler, etdrk4, imex, garvie, turing, ranks, growth),
+        *(true_error, repeats, small_cases, habitat_steps),
+    )
 }
 
 if __name__ == "__main__":

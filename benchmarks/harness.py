@@ -1,5 +1,7 @@
 """Running one tool on one task, in a process of its own."""
 
+import contextlib
+import io
 import json
 import os
 import re
@@ -30,6 +32,23 @@ def processor():
     is_wide = "avx512f" in facts.get("flags", "") and "NUMBA_CPU_NAME" not in os.environ
     name = facts.get("model name", "an unnamed processor")
     return f"{name}, {'with' if is_wide else 'without'} AVX-512"
+
+
+def quietly(case, settings=()):
+    """Runs a case in memory, without its warnings."""
+    with contextlib.redirect_stderr(io.StringIO()):
+        return parsim.simulate(case, settings, masked=False)
+
+
+def print_row(work, peer, theirs, ours, target, gap=None):
+    """Prints a row of compare.py's table from two times in seconds, and the least ratio wanted."""
+    ratio = theirs / ours
+    verdict = "" if target is None else f"{target}×: {'met' if ratio >= target else 'MISSED'}"
+    print(
+        f"| {work} | {peer} | {1e3 * theirs:.4g} | {1e3 * ours:.4g} | {ratio:.2f}× | {verdict} | "
+        f"{'' if gap is None else f'{gap:.0e}'} |",
+        flush=True,
+    )
 
 
 def start_of(case):

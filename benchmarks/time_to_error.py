@@ -25,7 +25,7 @@ TOOLS = {"parsim": "parsim", "scipy": "SciPy", "pypde": "py-pde", "fipy": "FiPy"
 
 
 def runs_of(case, tools, schemes, patience):
-    """By (tool, method), a list of (tolerance, seconds, error)."""
+    """Returns lists of (tolerance, seconds, error) by (tool, method), and the defaults' error."""
     found = {}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -48,7 +48,7 @@ def runs_of(case, tools, schemes, patience):
             subprocess.run([*core, python, script, folder], check=True)
             for method, *run in json.loads((folder / "runs.json").read_text()):
                 found.setdefault((TOOLS[tool], method), []).append(run)
-    return found
+        return found, float(np.load(folder / "default.npy"))
 
 
 def fastest(runs, goal, admits):
@@ -62,8 +62,8 @@ def fastest(runs, goal, admits):
     return min(adequate, default=(math.inf, "none"))
 
 
-def row(name, runs, patience):
-    cells = [name]
+def row(name, runs, default_error, patience):
+    cells = [name, f"{default_error:.1e}"]
     for goal in GOALS:
         ours, _ = fastest(runs, goal, lambda tool, method: method == "auto")
         picked, scheme = fastest(runs, goal, lambda tool, method: tool == "parsim")
@@ -107,11 +107,12 @@ def main(arguments=None):
     parser.add_argument("--picture", type=Path, help="where to save the work-precision picture")
     given = parser.parse_args(arguments)
     heads = [f"ms to {goal:.0e} | the best peer takes | over the best pick" for goal in GOALS]
-    print(processor(), f"\n| problem | {' | '.join(heads)} |", "|---" * 7 + "|", sep="\n")
+    head = f"\n| problem | error on the defaults | {' | '.join(heads)} |"
+    print(processor(), head, "|---" * 8 + "|", sep="\n")
     results = {}
     for name in given.problems or PROBLEMS:
-        results[name] = runs_of(PROBLEMS[name], given.tools, given.schemes, given.patience)
-        print(row(name, results[name], given.patience), flush=True)
+        results[name], error = runs_of(PROBLEMS[name], given.tools, given.schemes, given.patience)
+        print(row(name, results[name], error, given.patience), flush=True)
         if given.picture:
             draw(results, given.picture)
 

@@ -42,7 +42,7 @@ def habitat_steps(cleanup):
     for name in ("disc", "ring"):
         case = PROBLEMS[name]
         box = {**case, "domain": {k: v for k, v in case["domain"].items() if k != "habitat"}}
-        for scheme, rounds in (("rock4", 100), ("imex", 5)):
+        for scheme, rounds in (("rock4", 100), ("imex", 20)):
             steps, cells = zip(
                 *(step_per_cell(each, **{"time.scheme": scheme}) for each in (case, box)),
                 strict=True,

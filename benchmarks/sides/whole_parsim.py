@@ -3,9 +3,10 @@
 from functools import partial
 
 import numpy as np
-from ladder import FOLDER, TASK, climb
+from ladder import FOLDER, TASK, climb, error_of
 
 import parsim
+from parsim.model.case import Time
 
 
 def solve(scheme, tolerance):
@@ -27,4 +28,5 @@ def warm(scheme):
 
 exact = solve("auto", 1e-8)
 np.save(FOLDER / "exact.npy", exact)
+np.save(FOLDER / "default.npy", error_of(solve("auto", Time.TOLERANCE), exact))
 climb({name: partial(solve, name) for name in TASK["schemes"] if warm(name)}, exact)
