@@ -27,9 +27,15 @@ def register(commands: options.Commands) -> None:
     sweep.add_argument(
         "--vary",
         action="append",
-        required=True,
+        default=[],
         metavar="KEY=VALUES",
         help="as in beta=40,44 or beta=40:48:5 or seed=0:9; may be repeated",
+    )
+    sweep.add_argument(
+        "--draws",
+        type=Path,
+        metavar="FILE",
+        help="one member for each row, as of a fit's draws.csv",
     )
     sweep.add_argument(
         "--jobs", type=options.count, default=1, help="members to run at once on this machine"
@@ -77,8 +83,9 @@ def _submit_array(given: argparse.Namespace, members: list["Member"]) -> None:
         print("every member is finished")
         return
     stride = min(len(members), slurm.most_array_tasks())
+    draws = [f"--draws={given.draws.absolute()}"] if given.draws else []
     variables = job_variables(given, given.output) | {
-        "VARY": [f"--vary={text}" for text in given.vary],
+        "VARY": [*(f"--vary={text}" for text in given.vary), *draws],
         "STRIDE": str(stride),
     }
     tasks = {"array": slurm.array_indices({i % stride for i in waiting})}
@@ -111,6 +118,8 @@ def _results(given: argparse.Namespace, members: list["Member"]) -> Iterator[tup
 
 
 def _sweep(given: argparse.Namespace) -> int:
+    if not (given.vary or given.draws):
+        raise InputError("nothing is varied. Give --vary KEY=VALUES, or --draws FILE.")
     if given.stride and given.member is None:
         raise InputError("--stride: it counts from a member. Give --member too.")
     if not (given.slurm or given.dry_run):
@@ -125,9 +134,9 @@ def _run_or_submit(given: argparse.Namespace) -> int:
     with listening():
         from parsim.cluster import sweep
 
-        everyone = chosen = sweep.members(
-            options.load_case(given), list(map(_axis, given.vary)), given.output
-        )
+        case = options.load_case(given)
+        draws = sweep.read_draws(case, given.draws) if given.draws else []
+        everyone = chosen = sweep.members(case, list(map(_axis, given.vary)), given.output, draws)
         if given.walltime:
             seconds(given.walltime)
         if given.member is not None:

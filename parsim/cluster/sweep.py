@@ -6,23 +6,23 @@ import itertools
 import math
 import multiprocessing
 import re
-import signal
-import threading
 import time
 import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
-from multiprocessing.synchronize import Event
 from pathlib import Path
+
+import numpy as np
 
 from parsim import limits
 from parsim.casefile.build import load
 from parsim.casefile.resolved import first_difference, identity
-from parsim.errors import InputError, ParsimError
+from parsim.errors import InputError, ParsimError, suggestion
+from parsim.inputs.tables.cells import TableError
+from parsim.inputs.tables.layout import read_table
 from parsim.model.case import Case
 from parsim.model.source import Source
 from parsim.parallel.collective import on_root
@@ -35,7 +35,6 @@ from parsim.storage.folder import RunFolder
 
 Axis = tuple[str, list[str]]  # An axis of a sweep is a dotted key and its values as typed.
 _LONGEST_NAME = 100  # A member's folder name is cut to this, well within any file system's limit.
-_POLL_SECONDS = 0.1  # A request to stop is passed on this often.
 
 
 def _accuracy_and_output(case: Case) -> dict[str, object]:
@@ -53,11 +52,16 @@ def _accuracy_and_output(case: Case) -> dict[str, object]:
 
 @dataclass(frozen=True)
 class Member:
-    """One run of a sweep: the base case, and the values that it varies, as typed."""
+    """One run of a sweep: the base case, and the values that it varies, as typed.
+
+    `draw` is the member's row in a file of draws, and `drawn` lists the keys that the row sets.
+    """
 
     base: Source
     values: dict[str, str]
     root: Path
+    draw: int | None = None
+    drawn: tuple[str, ...] = ()
 
     @cached_property
     def case(self) -> Case:
@@ -70,9 +74,9 @@ class Member:
     @property
     def folder(self) -> RunFolder:
         """The member's folder. It is named by the values, so that a wider sweep finds it again."""
-        name = ",".join(
-            f"{key.removeprefix('parameters.')}={value}" for key, value in self.values.items()
-        )
+        named = {} if self.draw is None else {"draw": f"{self.draw:06d}"}
+        named |= {key: value for key, value in self.values.items() if key not in self.drawn}
+        name = ",".join(f"{key.removeprefix('parameters.')}={v}" for key, v in named.items())
         plain = re.sub(r"[^\w.,=+-]", "_", name)[:_LONGEST_NAME]
         return RunFolder(
             self.root / (plain if plain == name else f"{plain}-{zlib.crc32(name.encode()):08x}")
@@ -101,19 +105,47 @@ class Member:
         return checkpoints.is_finished(self.folder, self.case)
 
 
-def members(base: Case, axes: Sequence[Axis], root: Path) -> list[Member]:
-    """Returns a member for each combination of the axes' values."""
-    keys = [
-        f"parameters.{key}" if base.source.get(("parameters", key)) is not None else key
-        for key, _ in axes
-    ]
-    if len(set(keys)) < len(keys):
+def _full_key(base: Case, key: str) -> str:
+    return key if base.source.get(("parameters", key)) is None else f"parameters.{key}"
+
+
+def read_draws(base: Case, path: Path) -> list[dict[str, str]]:
+    """Reads a table with a column for each key and a row for each member, such as draws.csv."""
+    try:
+        table = read_table(path, {name.lower() for name in base.source.get(("parameters",), {})})
+        for name in table.names:
+            if "." not in (key := _full_key(base, name)) and key != "seed":
+                hint = suggestion(name, base.parameters) or "Remove it, or name a parameter."
+                raise TableError(f"its column '{name}' is no parameter of the case. {hint}")
+        columns = np.array([table.numbers(k) for k in range(len(table.names))])
+        if (has_gap := ~np.isfinite(columns).all(axis=0)).any():
+            line = table.rows[has_gap.argmax()][0]
+            raise TableError(f"line {line} has a gap. Fill it in, or delete the row.")
+    except TableError as error:
+        raise InputError(f"--draws {path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"--draws {path}: {error.strerror}. Check the path.") from None
+    keys = [_full_key(base, name) for name in table.names]
+    return [dict(zip(keys, map(repr, row), strict=True)) for row in columns.T.tolist()]
+
+
+def members(
+    base: Case, axes: Sequence[Axis], root: Path, draws: Sequence[dict[str, str]] = ()
+) -> list[Member]:
+    """Returns a member for each combination of the axes' values, and for each draw with it."""
+    keys, drawn = [_full_key(base, key) for key, _ in axes], tuple(draws[0]) if draws else ()
+    if len({*keys, *drawn}) < len(keys) + len(drawn):
         raise InputError("--vary: a key is given twice. List all its values in one flag.")
-    if math.prod(len(values) for _, values in axes) > limits.SWEEP_MEMBERS:
+    if math.prod(len(values) for _, values in axes) * (len(draws) or 1) > limits.SWEEP_MEMBERS:
         raise InputError(f"--vary: that is over {limits.SWEEP_MEMBERS} members. Give fewer values.")
     combinations = itertools.product(*(dict.fromkeys(values) for _, values in axes))
+    varied = [dict(zip(keys, values, strict=True)) for values in combinations]
+    if not draws:
+        return [Member(base.source, values, root) for values in varied]
     return [
-        Member(base.source, dict(zip(keys, values, strict=True)), root) for values in combinations
+        Member(base.source, draw | values, root, number, drawn)
+        for number, draw in enumerate(draws)
+        for values in varied
     ]
 
 
@@ -148,33 +180,19 @@ def run_side_by_side(
     stop = context.Event()
     with (
         stopping.listening() as listener,
-        ProcessPoolExecutor(jobs, context, _start_worker, (stop, listener.since)) as pool,
+        ProcessPoolExecutor(
+            jobs, context, stopping.listen_for_parent, (stop, listener.since)
+        ) as pool,
     ):
         # A member's cached case cannot be pickled, so each goes as a fresh copy.
         for future in [pool.submit(_run_in_worker, replace(member), walltime) for member in chosen]:
-            while not wait([future], timeout=_POLL_SECONDS).done:
+            while not wait([future], timeout=stopping.POLL_SECONDS).done:
                 if listener.received:
                     stop.set()
             try:
                 yield future.result()
             except BrokenProcessPool:
                 yield "failed", "its process was killed. Run the sweep again to go on."
-
-
-_worker = ExitStack()
-
-
-def _start_worker(stop: Event, since: float) -> None:
-    """Makes a worker listen for a stop throughout its life. Its wall time counts from `since`."""
-    listener = _worker.enter_context(stopping.listening())
-    listener.since = since
-
-    def pass_on() -> None:
-        while not stop.is_set():
-            time.sleep(_POLL_SECONDS)
-        listener.received = signal.SIGUSR1
-
-    threading.Thread(target=pass_on, daemon=True).start()
 
 
 def _run_in_worker(member: Member, walltime: str | None) -> tuple[str, str]:
@@ -195,15 +213,6 @@ def _status(member: Member) -> str:
     return "failed" if any("  error: " in line for line in last) else "unfinished"
 
 
-def _as_text(cell: str) -> str:
-    """Keeps a spreadsheet from taking an expression for a formula of its own."""
-    try:
-        float(cell)
-    except ValueError:
-        return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
-    return cell
-
-
 def gather(all_members: Sequence[Member]) -> Path:
     """Writes sweep.csv, with each member's values, status, folder and last row of totals."""
     first, text = all_members[0], io.StringIO()
@@ -219,7 +228,9 @@ def gather(all_members: Sequence[Member]) -> Path:
     for member in all_members:
         rows = totals.read(member.folder.totals, first.case)
         labels = [*member.values.values(), _status(member), member.folder.path.name]
-        writer.writerow([*map(_as_text, labels), *(rows[-1].tolist() if len(rows) else blank)])
+        writer.writerow(
+            [*map(files.as_csv_text, labels), *(rows[-1].tolist() if len(rows) else blank)]
+        )
     with files.writing(first.root):
         first.root.mkdir(parents=True, exist_ok=True)
     files.write_text(first.root / "sweep.csv", text.getvalue())

@@ -10,12 +10,17 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from parsim.errors import InputError
 
+if TYPE_CHECKING:
+    from multiprocessing.synchronize import Event
+
+POLL_SECONDS = 0.1  # A request to stop is passed on to other processes this often.
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _BY_FILE = signal.NSIG  # A stop file is reported by this number, which no signal has.
 # A run aims to end before its time limit by this share of it, but by no more than this long.
@@ -36,6 +41,7 @@ class Listener:
 
 
 _active: list[Listener] = []
+_for_life = ExitStack()
 
 
 @contextmanager
@@ -53,6 +59,24 @@ def listening() -> Iterator[Listener]:
         _active.clear()
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def listen_for_parent(stop: "Event", since: float) -> None:
+    """Makes a worker process listen throughout its life, for signals and for its parent's `stop`.
+
+    Its wall time counts from `since`. If the parent dies, the worker ends too.
+    """
+    listener, parent = _for_life.enter_context(listening()), os.getppid()
+    listener.since = since
+
+    def pass_on() -> None:
+        while os.getppid() == parent:
+            if stop.is_set():
+                listener.received = listener.received or signal.SIGUSR1
+            time.sleep(POLL_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=pass_on, daemon=True).start()
 
 
 def request_by_file(*paths: Path) -> int:

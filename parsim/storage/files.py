@@ -75,3 +75,12 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="surrogateescape")
+
+
+def as_csv_text(cell: str) -> str:
+    """Keeps a spreadsheet from taking a user's text for a formula of its own."""
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+    return cell

@@ -78,6 +78,17 @@ def test_a_stopped_sweep_goes_on_where_it_was(jobs):
     assert "resuming at t" in Path("sweep/seed=0/run.log").read_text()
 
 
+def test_a_sweep_runs_one_member_for_each_draw(capsys):
+    Path("draws.csv").write_text("r\n-1\n-0.5\n-1\n")
+    sweep = ["sweep", write_case(GROWTH), "-o", "sweep", "--draws", "draws.csv"]
+    assert main([*sweep, "--vary", "seed=3"]) == 0
+    rows = table()
+    assert [row["folder"] for row in rows] == [f"draw=00000{k},seed=3" for k in range(3)]
+    assert rows[0]["u"] == rows[2]["u"] and float(rows[0]["u"]) < float(rows[1]["u"])
+    Path("draws.csv").write_text("R\n-1\n-2\n")
+    assert main(sweep) == 2 and "Did you mean 'r'" in capsys.readouterr().err
+
+
 def test_a_dry_run_changes_nothing_and_paths_stay_paths(capsys):
     Path(AWKWARD).mkdir()
     case = write_case(brusselator(), f"{AWKWARD}/my case.toml")
@@ -130,7 +141,8 @@ def test_a_dry_run_changes_nothing_and_paths_stay_paths(capsys):
 
 @pytest.mark.parametrize(
     "template",
-    some_long(sorted(path.stem for path in (ROOT / "jobs").glob("*.sbatch")), "weak-scaling"),
+    # The template of a fit is tried with the other tests of fitting.
+    some_long(sorted({p.stem for p in (ROOT / "jobs").glob("*.sbatch")} - {"fit"}), "weak-scaling"),
 )
 def test_each_template_works_by_hand(template):
     write_case(brusselator(parameters={"c": 1}))
