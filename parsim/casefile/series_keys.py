@@ -7,7 +7,7 @@ from parsim.casefile.map_keys import KeyReader, listed
 from parsim.errors import InputError
 from parsim.expressions.piecewise import PiecewiseLinear
 from parsim.inputs import files
-from parsim.inputs.series import SeriesKeys, read_rows
+from parsim.inputs.series import Marks, SeriesKeys, read_rows
 from parsim.inputs.tables.cells import TableError
 from parsim.inputs.tables.times import TimeKeys
 from parsim.model.series import SeriesFile
@@ -30,18 +30,32 @@ def _mark(names: KeyReader, key: Key, given: object) -> tuple[str, float]:
         return given, math.nan
 
 
+def value_column(raw: Source, at: Key) -> str:
+    """Reads the key `column` of a table, as a name or a number. It is empty if it is not set."""
+    return _column_name(raw, (*at, "column"), raw.get((*at, "column"), ""))
+
+
+def time_keys(raw: Source, names: KeyReader, at: Key) -> TimeKeys:
+    """Reads the keys `time` and `date_format` of a table."""
+    time = (*at, "time")
+    first, *further = [_column_name(raw, time, each) for each in listed(raw, time)] or [""]
+    return TimeKeys(first, schema.text(raw, (*at, "date_format")), names.calendar, tuple(further))
+
+
+def missing_marks(raw: Source, names: KeyReader, at: Key) -> Marks:
+    """Reads the key `nodata` of a table."""
+    return tuple(_mark(names, (*at, "nodata"), each) for each in listed(raw, (*at, "nodata")))
+
+
 def _keys(raw: Source, names: KeyReader, name: str) -> SeriesKeys:
     at = ("series", name)
-    time, column, nodata = ((*at, key) for key in ("time", "column", "nodata"))
-    first, *further = [_column_name(raw, time, each) for each in listed(raw, time)] or [""]
-    date_format = schema.text(raw, (*at, "date_format"))
     return SeriesKeys(
         name=name,
-        column=_column_name(raw, column, raw.get(column, "")),
-        times=TimeKeys(first, date_format, names.calendar, tuple(further)),
+        column=value_column(raw, at),
+        times=time_keys(raw, names, at),
         sheet=schema.text(raw, (*at, "sheet")),
         rows=schema.text(raw, (*at, "rows")),
-        nodata=tuple(_mark(names, nodata, each) for each in listed(raw, nodata)),
+        nodata=missing_marks(raw, names, at),
         bridges_gaps=schema.choice(raw, (*at, "gaps"), ("refuse", "bridge")) == "bridge",
     )
 

@@ -18,19 +18,19 @@ from parsim.inputs.tables.times import TimeKeys
 _UNEVENNESS, _EVEN_SHARE, _SKIPPED = 0.11, 0.9, 1.9
 _STATION_NAMES = ("station", "stn", "site", "station_id", "stations_id", "site_no", "site_id")
 
+# Each mark of a missing value as it was written, and as a number or else NaN.
+Marks = tuple[tuple[str, float], ...]
+
 
 class SeriesKeys(NamedTuple):
-    """The keys of one entry of [series] that say how to read its file.
-
-    `nodata` holds each mark of a missing value as it was written, and as a number or else NaN.
-    """
+    """The keys of one entry of [series] that say how to read its file."""
 
     name: str
     column: str
     times: TimeKeys
     sheet: str
     rows: str
-    nodata: tuple[tuple[str, float], ...]
+    nodata: Marks
     bridges_gaps: bool
 
 
@@ -63,11 +63,14 @@ def _only_other_column(table: Table, used: list[int], keys: SeriesKeys) -> int:
     return others[0]
 
 
-def _values(table: Table, column: int, keys: SeriesKeys) -> np.ndarray:
-    """Returns a column's numbers, with NaN for a missing value and for each mark of one."""
+def marked_values(table: Table, column: int, nodata: Marks, further_keys: str = "") -> np.ndarray:
+    """Returns a column's numbers, with NaN for a missing value and for each mark of one.
+
+    `further_keys` ends the remedy for a mark that the case has not named.
+    """
     texts = table.texts(column)
     # A mark such as T is text if the column has it, even where the case has a parameter T.
-    words = {word for word, _ in keys.nodata} & {text for _, text in texts}
+    words = {word for word, _ in nodata} & {text for _, text in texts}
     for line, text in texts:
         if (
             text not in words
@@ -76,13 +79,13 @@ def _values(table: Table, column: int, keys: SeriesKeys) -> np.ndarray:
         ):
             raise TableError(
                 f"line {line}: '{text[:40]}' is not a number. Correct it, or leave out such rows "
-                f'with nodata = "{text[:40]}" and gaps = "bridge".'
+                f'with nodata = "{text[:40]}"{further_keys}.'
             )
     if words:
         rows = [(n, ["" if cell in words else cell for cell in row]) for n, row in table.rows]
         table = table._replace(rows=rows)
     values = table.numbers(column)
-    marks = [mark for word, mark in keys.nodata if word not in words or cells.NUMBER.match(word)]
+    marks = [mark for word, mark in nodata if word not in words or cells.NUMBER.match(word)]
     return np.where(np.isin(values, marks), np.nan, values)
 
 
@@ -154,7 +157,8 @@ def read_rows(path: Path, stamp: object, keys: SeriesKeys) -> SeriesRows:
     column = _named_column(table, keys)
     when, used = times.read_times(table, keys.times, column)
     column = _only_other_column(table, used, keys) if column is None else column
-    values, lines = _values(table, column, keys), np.array([line for line, _ in table.rows])
+    values = marked_values(table, column, keys.nodata, ' and gaps = "bridge"')
+    lines = np.array([line for line, _ in table.rows])
     is_gap = ~np.isfinite(values)
     if (faulty := ~np.isfinite(when) | (is_gap & (not keys.bridges_gaps))).any():
         remedy = (
