@@ -7,7 +7,7 @@ in the order of their dependence. Any fault is reported with its file, line and 
 import graphlib
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
@@ -53,8 +53,10 @@ def _changing(index: int, clock: piecewise.PiecewiseLinear, slot: int) -> Expr:
 class Namespace:
     """Reads keys as expressions.
 
-    `parameters` holds the parameters' values, in the order of their symbols. A method that takes
-    `raw` reads that value in place of the one under `key`, and uses the key for its messages.
+    `parameters` holds the parameters' values, in the order of their symbols. `frozen` names
+    those whose values went into a number of the case, such as an event's time. Any other parameter
+    can be changed without reading the case again. A method that takes `raw` reads that value in
+    place of the one under `key`, and uses the key for its messages.
     """
 
     def __init__(self, source: Source) -> None:
@@ -68,6 +70,7 @@ class Namespace:
         if frame.like(source) or source.get(frame.CRS) is not None:
             self.scope.project = self._project
         self.parameters: dict[str, float] = {}
+        self.frozen: set[str] = set()
         self._cell_size = math.nan
         self.scope.cell_size = self._cell_size_symbol
         self._mentions: dict[Key, set[str]] = {}
@@ -88,6 +91,16 @@ class Namespace:
         return frame.read_frame(
             self._source, self.maps.get(frame.like(self._source)), self.scope.ndim
         )
+
+    @property
+    def all_series(self) -> tuple[SeriesFile, ...]:
+        """The declared series, and the delayed ones that the expressions read so far need."""
+        return (*self.series, *self.delayed_series.values())
+
+    @property
+    def all_maps(self) -> tuple[Map, ...]:
+        """The declared maps, and the delayed ones that the expressions read so far need."""
+        return (*self.maps.values(), *self.delayed_maps.values())
 
     def _cell_size_symbol(self) -> Expr:
         """Makes `cell_size` a parameter when it is first used, so that no grid compiles anew."""
@@ -176,7 +189,10 @@ class Namespace:
                 self._declare_map(name)
                 continue
             if keys[name][0] == "parameters":
+                # This only checks the value, so it freezes no parameter.
+                frozen = set(self.frozen)
                 self.constant(keys[name])
+                self.frozen = frozen
             self.scope.declared[name] = self.value(keys[name])
 
     def _shift(self, delay: Expr) -> float:
@@ -270,12 +286,16 @@ class Namespace:
         self._mentions.setdefault(key, set()).update(tree.names())
         return tree
 
-    def effective(self) -> set[str]:
-        """Returns the names that the keys read so far use, directly or through other names."""
+    def effective(self, also: Iterable[str] = ()) -> set[str]:
+        """Returns the names that the keys read so far use, directly or through other names.
+
+        The names in `also` count as used.
+        """
         declared = {k[1]: used for k, used in self._mentions.items() if k[0] in _NAMING_ONLY}
         waiting = [
             n for k, used in self._mentions.items() if k[0] not in _NAMING_ONLY for n in used
         ]
+        waiting += also
         found = set()
         while waiting:
             if (name := waiting.pop()) not in found:
@@ -335,6 +355,8 @@ class Namespace:
                 "cell_size follows from [domain], so no parameter or key of the domain can use it. "
                 "Put the formula under [definitions].",
             )
+        names = list(self.parameters)
+        self.frozen.update(names[k] for k in sym.indices([constant], sym.Parameter))
         known = {sym.parameter(k): value for k, value in enumerate(self.parameters.values())}
         return float(evaluate(constant, known))
 
