@@ -13,7 +13,9 @@ dependencies:
   - slepc4py
   - affine>=3
   - ducc0>=0.34
+  - emcee>=3.1.5
   - h5netcdf
+  - loky>=3.4
   - matplotlib-base>=3.7
   - numba>=0.60
   - numpy>=1.24

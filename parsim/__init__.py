@@ -10,6 +10,7 @@ A model is a case: a TOML file, the name of a bundled one, or a dict that is lai
     analyse   finds the equilibria, patterns and thresholds of the well-mixed model.
     invasion  finds growth rates, R0 and speeds of spread on the landscape.
     steady    finds steady states on the landscape, and follows their branches.
+    fit       estimates parameters from field data, with their intervals.
 
 Example:
     >>> import parsim
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from parsim.analysis.spatial.states.command import steady
     from parsim.analysis.well_mixed.report import analyse
     from parsim.casefile.build import load
+    from parsim.fitting.command import fit
     from parsim.simulation.in_memory import simulate
     from parsim.simulation.runs import resume, run
     from parsim.storage.dataset import open
@@ -39,6 +41,7 @@ __all__ = [
     "ParsimError",
     "RunError",
     "analyse",
+    "fit",
     "invasion",
     "load",
     "open",
@@ -54,6 +57,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # These are imported on first use, so that analysis and plotting work without MPI.
 _HOMES = {
     "analyse": "analysis.well_mixed.report",
+    "fit": "fitting.command",
     "invasion": "analysis.spatial.invasion.command",
     "load": "casefile.build",
     "open": "storage.dataset",

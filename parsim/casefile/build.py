@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -55,11 +56,14 @@ def load(case: CaseLike | Source, settings: Settings = ()) -> Case:
         raw = loading.from_table(case)
     else:
         raw = loading.read(os.fspath(case))
-    return _build(loading.overridden(raw, settings))
+    return build(loading.overridden(raw, settings))[0]
 
 
-def _build(raw: Source) -> Case:
-    """Reads each table, checks the rules that join them, and collects the warnings."""
+def build(raw: Source) -> tuple[Case, Namespace]:
+    """Reads each table, checks the rules that join them, and collects the warnings.
+
+    It also returns the case's names, in which further expressions can be read.
+    """
     schema.check_keys(raw)
     if not raw.get(("species",)):
         raise raw.error(("species",), "there are none. Add a table such as [species.u].")
@@ -77,7 +81,7 @@ def _build(raw: Source) -> Case:
         species=read_species(raw, names, domain, walls),
         events=read_events(raw, names, time.end),
         weightings=tuple(names.weighting(name) for name in raw.get(("kernels",), {})),
-        maps=(*names.maps.values(), *names.delayed_maps.values()),
+        maps=names.all_maps,
         domain=domain,
         time=time,
         method=_method(raw, names),
@@ -87,7 +91,7 @@ def _build(raw: Source) -> Case:
         if raw.get(period := ("analysis", "period")) is None
         else names.positive(period),
         # This comes last, since reading any expression may add a delayed series.
-        series=(*names.series, *names.delayed_series.values()),
+        series=names.all_series,
         source=raw,
     )
     rules.check(case)
@@ -95,7 +99,7 @@ def _build(raw: Source) -> Case:
     unused = (*_unused_names(raw, names), *notes.idle_keys(case))
     found = (*unused, *notes.narrow_kernels(case), *gaps, *distortion_notes(domain))
     idle = frozenset(names.parameters) - frozenset(names.effective())
-    return replace(case, notes=found, idle_parameters=idle)
+    return replace(case, notes=found, idle_parameters=idle), names
 
 
 def _expand_start(raw: Source) -> None:
@@ -186,7 +190,12 @@ def _unused_names(raw: Source, names: Namespace) -> tuple[str, ...]:
             others = [name for name in raw.get(key[:1]) if name != key[1]]
             hint = suggestion(key[1], others, "It has") or "Check the name."
             raise raw.error(key, f"the case has no such name. {hint}")
-    effective = names.effective()
+    observed = (
+        str(table.get(key, ""))
+        for table in raw.get(("observations",), {}).values()
+        for key in schema.OBSERVED_FORMULAS
+    )
+    effective = names.effective(re.findall(r"\w+", " ".join(observed)))
     return tuple(
         f"{table}.{name} has no effect: it is only in definitions that nothing uses."
         if name in names.scope.used

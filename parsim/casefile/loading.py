@@ -162,7 +162,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
 
     if isinstance(table.get("start_from"), str):
         table["start_from"] = anchored(table["start_from"])
-    for files in (table.get(kind) for kind in ("maps", "series")):
+    for files in (table.get(kind) for kind in ("maps", "series", "observations")):
         if not isinstance(files, dict):
             continue
         for name, entry in files.items():
@@ -172,3 +172,6 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
                 entry["file"] = entry.pop("files")
             if isinstance(entry, dict) and "file" in entry:
                 entry["file"] = anchored(entry["file"])
+            regions = entry.get("regions") if isinstance(entry, dict) else None
+            if isinstance(regions, dict) and "file" in regions:
+                regions["file"] = anchored(regions["file"])

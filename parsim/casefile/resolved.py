@@ -14,6 +14,8 @@ _MAY_CHANGE = (
     "title",
     "output",
     "analysis",
+    "fit",
+    "observations",
     "time.end",
     "time.tolerance",
     "method.tolerance",

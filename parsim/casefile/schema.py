@@ -43,7 +43,18 @@ LAYOUT: dict[str, Any] = {
     "method": _keys("laplacian_order solver tolerance petsc_options splitting_speed positivity"),
     "output": _keys("every times totals_every checkpoint_every checkpoint_minutes track arrival"),
     "analysis": _keys("infected new_infections period"),
+    "fit": {ANY_NAME: None},
+    "observations": {
+        ANY_NAME: _keys(
+            "file sheet rows time date_format column nodata model distribution sd size trials "
+            "at until accumulate region regions"
+        )
+    },
 }
+
+
+# The keys of a table of observations that hold expressions.
+OBSERVED_FORMULAS = ("model", "sd", "size", "trials")
 
 
 def check_keys(source: Source, at: Key = (), layout: dict[str, Any] = LAYOUT) -> None:

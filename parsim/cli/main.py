@@ -7,7 +7,18 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 
 import parsim
-from parsim.cli import analysis, cases, doctor, export, figures, running, stability, submit, sweep
+from parsim.cli import (
+    analysis,
+    cases,
+    doctor,
+    export,
+    figures,
+    fit,
+    running,
+    stability,
+    submit,
+    sweep,
+)
 from parsim.cli.options import CommandParser
 from parsim.errors import ParsimError
 from parsim.simulation.launching import launcher
@@ -19,7 +30,8 @@ def _parser() -> CommandParser:
     )
     parser.add_argument("--version", action="version", version=f"parsim {parsim.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for module in (running, cases, doctor, figures, export, analysis, stability, submit, sweep):
+    modules = running, cases, doctor, figures, export, analysis, stability, fit, submit, sweep
+    for module in modules:
         module.register(commands)
     return parser
 

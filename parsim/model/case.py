@@ -229,6 +229,7 @@ class Output:
     checkpoint_minutes: float
     tracked: Mapping[str, Expr]  # further columns of the totals
     arrivals: Mapping[str, Expr]  # conditions, whose first times are further fields
+    observed: tuple[tuple[Key, Expr], ...] = ()  # what a fit reads, each with its key
 
 
 @dataclass(frozen=True)
@@ -341,6 +342,8 @@ class Case:
             yield Role.TRACKED, ("output", "track", name), tracked
         for name, condition in self.output.arrivals.items():
             yield Role.ARRIVAL, ("output", "arrival", name), condition
+        for at, observed in self.output.observed:
+            yield Role.OBSERVED, at, observed
         if self.domain.habitat is not None:
             yield Role.HABITAT, ("domain", "habitat"), self.domain.habitat
         for i, rate in self.new_infections.items():

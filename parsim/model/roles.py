@@ -19,6 +19,7 @@ class Role(enum.Flag):
     EVENT_CHANGE = enum.auto()  # the density that an event assigns
     TRACKED = enum.auto()  # an entry of [output.track]
     ARRIVAL = enum.auto()  # an entry of [output.arrival]
+    OBSERVED = enum.auto()  # what a fit reads, to compare it with data
     INITIAL = enum.auto()
     HABITAT = enum.auto()
     NEW_INFECTIONS = enum.auto()
@@ -26,7 +27,7 @@ class Role(enum.Flag):
     # The terms of the equations that a scheme steps.
     STEPPED = REACTION | COEFFICIENT | NOISE | WALL
     EVENT = EVENT_CONDITION | EVENT_CHANGE
-    OUTPUT = TRACKED | ARRIVAL
+    OUTPUT = TRACKED | ARRIVAL | OBSERVED
     # Everything that decides how the densities change.
     DYNAMICS = STEPPED | BALANCE | EVENT
     # Everything that a run evaluates after its start.

@@ -45,7 +45,7 @@ _MOST_PLACES, _SAMPLED_PLACES, _PLACES_OF_A_WAVE = 2048, 32, 4
 _STOPS_CHECKED, _SHARP_BUMP = 200, 1.5
 # Tracked numbers and what events assign are read at instants, so their changes need no stop.
 _EQUATIONS = Role.STEPPED | Role.BALANCE
-_CONTINUOUSLY_READ = Role.RUN & ~(Role.TRACKED | Role.EVENT_CHANGE)
+_CONTINUOUSLY_READ = Role.RUN & ~(Role.TRACKED | Role.OBSERVED | Role.EVENT_CHANGE)
 
 
 class _Followed(NamedTuple):

@@ -7,7 +7,7 @@ import os
 import re
 import shutil
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from parsim.casefile.resolved import resolved_table
 from parsim.errors import InputError
 from parsim.inputs.files import companions
 from parsim.model.case import Case
-from parsim.model.source import Key
+from parsim.model.source import Key, Source
 from parsim.storage import files
 
 FORMAT_VERSION = 1
@@ -157,13 +157,7 @@ class RunFolder:
         """Leaves a folder that `resume` can start from, and nothing of an earlier run."""
         self.check_free(overwrite)
         # Maps are copied first, because one may be a snapshot of the run that is being replaced.
-        copies = {name: path for path, name in case.files.values()}
-        for path, name in case.files.values():
-            copies |= companions(path, name)
-        for name, source in copies.items():
-            with files.replacing(self.path / "maps" / name) as draft:
-                draft.parent.mkdir(exist_ok=True)
-                shutil.copyfile(source, draft)
+        copies = self.copy_inputs(case.files.values())
         with files.writing(self.path):
             for path in [*self._outputs(), *self._pictures()]:
                 path.unlink()
@@ -172,20 +166,27 @@ class RunFolder:
                 if path.name not in copies:
                     path.unlink()
 
+    def copy_inputs(self, inputs: Iterable[tuple[Path, str]]) -> set[str]:
+        """Copies each file to maps/ under its given name, with the files that go with it.
+
+        It returns the names of all the copies.
+        """
+        copies: dict[str, Path] = {}
+        for path, name in inputs:
+            copies |= {name: path} | companions(path, name)
+        for name, source in copies.items():
+            with files.replacing(self.path / "maps" / name) as draft:
+                draft.parent.mkdir(exist_ok=True)
+                shutil.copyfile(source, draft)
+        return set(copies)
+
     def save_case(self, case: Case) -> None:
         """Rewrites case.toml, for a case that was loaded from this folder and then changed."""
         here = os.path.abspath(self.path)
         self._write_case(case, {k: os.path.relpath(p, here) for k, (p, _) in case.files.items()})
 
     def _write_case(self, case: Case, paths: Mapping[Key, str]) -> None:
-        table = resolved_table(case)
-        for key, path in paths.items():
-            entry = table[key[0]][key[1]]
-            if isinstance(entry["file"], list):
-                entry["file"][int(key[-1]) - 1] = path
-            else:
-                entry["file"] = path
-        files.write_text(self.case_file, _HEADER + tomli_w.dumps(table))
+        files.write_text(self.case_file, _HEADER + case_text(resolved_table(case), paths))
 
     def rewind(self, snapshots: int) -> None:
         """Removes drafts, and the snapshots that the run is about to write again."""
@@ -200,6 +201,14 @@ class RunFolder:
             for path in self._matching(subfolder, files.DRAFT):
                 with suppress(OSError):
                     path.unlink()
+
+
+def case_text(table: dict[str, Any], paths: Mapping[Key, str]) -> str:
+    """Returns a case's tables as TOML, after putting these paths under their keys."""
+    for key, path in paths.items():
+        holder = Source("", table).get(key[:-1])
+        holder[int(key[-1]) - 1 if isinstance(holder, list) else key[-1]] = path
+    return tomli_w.dumps(table)
 
 
 def sidecar_of(snapshot: Path) -> Path:

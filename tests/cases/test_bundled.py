@@ -17,7 +17,8 @@ def test_every_bundled_case_runs_on_a_small_grid(name):
     cells = [min(n, 30 if case.domain.ndim < 3 else 8) for n in case.domain.cells]
     end = 3 * (case.time.dt or 0.05) if case.has_rates else 1
     cells = cells if case.has_rates else case.domain.cells  # few cells would miss the release
-    outcome = parsim.run(case, "out", {"domain.cells": cells, "time.end": end}, quiet=True)
+    grid = {"domain.cells": cells} if case.domain.has_space else {}
+    outcome = parsim.run(case, "out", {**grid, "time.end": end}, quiet=True)
     fields = parsim.open(outcome, masked=False)[list(case.names)].to_array()
     assert outcome.finished and fields.time[-1] == end
     assert np.isfinite(fields).all()

@@ -1,5 +1,6 @@
 """This module starts MPI, and makes sure that a failure on one rank ends them all."""
 
+import math
 import os
 import sys
 import time
@@ -44,7 +45,7 @@ def ranks_on_this_node(comm: Comm) -> int:
     return size
 
 
-def _all_arrive(comm: Comm, patience: float) -> bool:
+def all_arrive(comm: Comm, patience: float = math.inf) -> bool:
     """Waits at a barrier, and returns whether all ranks came within `patience` seconds.
 
     It sleeps meanwhile, so that waiting ranks leave the cores to working ones.
@@ -67,7 +68,7 @@ def all_or_none(comm: Comm, action: Callable[[], Result]) -> Result:
         failures.Free()
         return result
     except ParsimError as error:
-        if _all_arrive(failures, _PATIENCE):
+        if all_arrive(failures, _PATIENCE):
             failures.Free()
             raise
         message = str(error)
@@ -90,7 +91,7 @@ def on_first_rank(comm: Comm, action: Callable[[Comm], Result]) -> Result:
             outcome = action(MPI.COMM_SELF)
         except ParsimError as error:
             outcome = error
-    _all_arrive(comm, float("inf"))
+    all_arrive(comm)
     shared: Result | ParsimError = comm.bcast(outcome)
     if isinstance(shared, ParsimError):
         raise shared
