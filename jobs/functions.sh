@@ -15,3 +15,13 @@ run_stoppable() {
     rm -f "$PARSIM_STOP_FILE"
     return "$status"
 }
+
+# requeue_if_stopped STATUS requeues this job if a command stopped early, up to $MAX_REQUEUES times.
+requeue_if_stopped() {
+    (($1 == 75)) || return 0
+    if ((${SLURM_RESTART_COUNT:-0} < MAX_REQUEUES)); then
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "Requeued $MAX_REQUEUES times, which is the cap. Submit this job again to go on." >&2
+    fi
+}

@@ -25,12 +25,5 @@ fi
 eval "$("${PARSIM[@]}" job-functions)"
 run_stoppable "${LAUNCHER[@]}" "${PARSIM[@]}" "${task[@]}"
 status=$?
-
-if ((status == 75)); then
-    if ((${SLURM_RESTART_COUNT:-0} < MAX_REQUEUES)); then
-        scontrol requeue "$SLURM_JOB_ID"
-    else
-        echo "Requeued $MAX_REQUEUES times, which is the cap. Submit this job again to go on." >&2
-    fi
-fi
+requeue_if_stopped "$status"
 exit "$status"

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from parsim.cli import options
+from parsim.cli.fit import add_fit_flags, fit_flags
 from parsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ def register(commands: options.Commands) -> None:
     submit.add_argument("--overwrite", action="store_true", help="replace a run that is in DIR")
     submit.add_argument("--template", choices=_TEMPLATES, default=_TEMPLATES[0])
     submit.add_argument("--max-requeues", type=options.count, default=20, metavar="N")
+    submit.add_argument("--fit", action="store_true", help="submit `parsim fit`, and not a run")
+    add_fit_flags(submit)
     add_job_flags(submit)
     options.command(
         commands, "job-functions", _job_functions, "Print the shell functions that job scripts use."
@@ -100,20 +103,51 @@ def hand_over(script: str, output: Path) -> None:
     print(f"{slurm.submit(output / 'job.sbatch')}. The output goes to {output}")
 
 
+def _default_folder(given: argparse.Namespace) -> Path:
+    return Path("runs", Path(given.case).name.removesuffix(".toml"))
+
+
+def _submit_fit(given: argparse.Namespace) -> None:
+    from parsim.cluster import slurm
+    from parsim.fitting.problem import FitProblem
+    from parsim.fitting.team import fewest_ranks_per_run
+    from parsim.storage.fit_folder import FitFolder
+
+    if given.template != _TEMPLATES[0]:
+        raise InputError("--template: a fit has a template of its own. Leave this flag out.")
+    problem = FitProblem(options.load_case(given).source)
+    output, asked = given.output or _default_folder(given), resources(given)
+    variables = job_variables(given, output)
+    variables |= {"MAX_REQUEUES": str(given.max_requeues), "FIT_FLAGS": fit_flags(given)}
+    sharing = fewest_ranks_per_run(problem.model.case, asked.nodes * asked.ranks_per_node)
+    script = slurm.script("fit", problem.model.case, asked, variables, ranks_per_run=sharing)
+    if given.dry_run:
+        print(script, end="")
+        return
+    slurm.require_sbatch()
+    # The folder is cleared now, since the job itself must not clear it each time it is requeued.
+    with FitFolder(output).claimed(problem.fingerprint, given.overwrite):
+        pass
+    hand_over(script, output)
+
+
 def _submit(given: argparse.Namespace) -> None:
     from parsim.cluster import slurm
     from parsim.fields.sampler import check_start
     from parsim.storage.folder import RunFolder
 
+    if given.fit:
+        _submit_fit(given)
+        return
+    if flags := fit_flags(given):
+        raise InputError(f"{flags[0]}: this is for a fit. Add --fit, or leave it out.")
     case = options.load_case(given)
     going_on = RunFolder(given.case).holds_run() and not given.output
     if going_on and given.settings:
         raise InputError(
             f"--set: {given.case} is a run. Change output or time.end in its case.toml instead."
         )
-    output = given.output or (
-        Path(given.case) if going_on else Path("runs", Path(given.case).name.removesuffix(".toml"))
-    )
+    output = given.output or (Path(given.case) if going_on else _default_folder(given))
     variables = job_variables(given, output) | {
         "MAX_REQUEUES": str(given.max_requeues),
         "CELLS": list(map(str, case.domain.cells)),

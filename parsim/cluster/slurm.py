@@ -65,13 +65,15 @@ def _word(flag: str, text: str) -> str:
     return text
 
 
-def _directives(case: Case, resources: Resources) -> dict[str, str]:
+def _directives(case: Case, resources: Resources, ranks_per_run: int | None) -> dict[str, str]:
     """Returns the #SBATCH options that follow from the case and the resources."""
     from parsim.stepping import scaling
 
     limit = math.ceil(seconds(resources.time, "--time") / 60)
-    memory.check_countable(case, ranks := resources.nodes * resources.ranks_per_node)
+    ranks = ranks_per_run or resources.nodes * resources.ranks_per_node
+    memory.check_countable(case, ranks)
     needed = memory.bytes_of_largest(case, scaling.split(case, ranks), resources.ranks_per_node)
+    needed *= math.ceil(resources.ranks_per_node / ranks)
     per_node = _MEMORY_MARGIN * needed + _COMPILER_BYTES
     directives = {
         "job-name": re.sub(r"[^A-Za-z0-9_.-]", "_", Path(case.source.name).stem),
@@ -95,8 +97,12 @@ def script(
     resources: Resources,
     variables: Mapping[str, str | Sequence[str]],
     directives: Mapping[str, str] | None = None,
+    ranks_per_run: int | None = None,
 ) -> str:
-    """Returns the named template, with its #SBATCH options and its shell variables set."""
+    """Returns the named template, with its #SBATCH options and its shell variables set.
+
+    By default, all the job's ranks share one run.
+    """
     try:
         launcher = shlex.split(resources.launcher)
     except ValueError:
@@ -122,7 +128,7 @@ def script(
     if "signal" in options:
         lead = seconds(resources.time, "--time") / _LEAD_DIVISOR
         options["signal"] = f"B:USR1@{round(min(max(lead, _LEAST_LEAD), _MOST_LEAD))}"
-    options |= {**(directives or {}), **_directives(case, resources)}
+    options |= {**(directives or {}), **_directives(case, resources, ranks_per_run)}
     if "mem-per-cpu" in options:
         del options["mem"]
     header = [
