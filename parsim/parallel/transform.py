@@ -29,7 +29,7 @@ from parsim.regions import shape_of
 # The share of a field's peak below which a transform returns only rounding error.
 ROUNDING = 2e-14
 # Below this many cells, the seconds that our own transform takes to compile are seldom repaid.
-LEAST_CELLS = 1 << 15
+LEAST_CELLS = 1 << 13
 # ducc0's code for dividing by the length, which the inverse transforms do.
 _NORMALISED = 2
 _MIXED = {"even-odd": fft.dct, "odd-even": fft.dst}
