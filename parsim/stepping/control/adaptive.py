@@ -69,6 +69,8 @@ _LEAST_SHARE_OF_TIME, _LEAST_SHARE_TO_GO = 1e-14, 1e-40
 _NEAR_LEAST = 10
 # A step grows at most fourfold. `steps_until` assumes the square of that, for changes of scheme.
 _ASSUMED_GROWTH = 16
+# While steps grow by this factor, their length does not yet show what a scheme can do.
+_RAMPING = 1.5
 # On a block with more values than this, a scheme that is not in use gives its memory back.
 _LARGE_BLOCK = 1 << 20
 _GROWTH_REASON = "the growth of a small population"
@@ -184,11 +186,13 @@ class AdaptiveSteps(Integrator):
             # rounded to 13 digits, so that solvers recognise a size that they have seen.
             count = math.ceil(remaining / state.size - limits.ROUNDING)
             h = float(f"{remaining / max(count, 1):.12e}") if count <= 2 else state.size
+            size_before = state.size
             if self._try_step(h, target - self.t):
                 self.t = stop if count <= 1 else self.t + h
                 self.steps += 1
                 self.steps_by_scheme[self._scheme.name] += 1
-                self._choose_scheme(stop - self.t)
+                if min(state.size, self.longest_step) < _RAMPING * size_before:
+                    self._choose_scheme(stop - self.t)
             most_steps -= 1
 
     def steps_until(self, time: float) -> int:

@@ -155,7 +155,7 @@ def test_stiff_kinetics_take_few_steps(boundary):
     assert run.steps < 300 and run.steps_by_scheme["rosenbrock"] > 20
     assert run.u.sum() == pytest.approx(20, rel=1e-10) and run.u.min() > 0
     if boundary == "zero-flux":
-        assert error(run, by_scipy(case)) < 2e-4
+        assert error(run, by_scipy(case)) < 2e-4 and run.steps < 130
 
 
 def test_a_model_that_is_stiff_for_a_while_changes_its_scheme_and_back():
