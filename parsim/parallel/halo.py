@@ -39,7 +39,8 @@ class Padding:
             positions if a == axis else np.arange(p.start, p.stop) for a, p in enumerate(parts)
         ]
         offsets = [(r + self.width) * s for r, s in zip(ranges, self.strides, strict=True)]
-        return np.moveaxis(functools.reduce(np.add.outer, offsets), axis, 0).ravel()
+        offsets.insert(0, offsets.pop(axis))
+        return functools.reduce(np.add.outer, offsets).ravel()
 
     def face_rows(self, axis: int) -> tuple[Indices, int]:
         """Returns the starts and the length of the rows of cells that lie just below a face.

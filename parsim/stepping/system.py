@@ -72,6 +72,11 @@ class System:
         self._floor_shares = [
             share if i in reacting else 0.0 for i, share in enumerate(self.error_shares)
         ]
+        self._limited = [
+            i
+            for i, species in enumerate(self.case.species)
+            if species.velocity and self.case.method.positivity
+        ]
         self.courant, self.met_stiffness = AT_REST, 0.0
         self._forcing: dict[int, Array] = {}
         self._is_adaptive = self.case.time.dt is None
@@ -87,6 +92,8 @@ class System:
 
     def floors(self, ranges: Sequence[Extremes]) -> list[float]:
         """Returns for each species the magnitude below which a value is only a solver's error."""
+        if not any(self._floor_shares):
+            return self._floor_shares
         return [share * each.peak for share, each in zip(self._floor_shares, ranges, strict=True)]
 
     def draw_noise(self, t: float, u: Array, dt: float, number: int, share: float = 1.0) -> None:
@@ -115,10 +122,8 @@ class System:
             self.balances.settle(self.within_step(t), u, u)
         floors = enumerate(self.floors(ranges))
         self._floors = [(i, floor) for i, floor in floors if floor and ranges[i].low < floor]
-        limited = {}
-        if self.case.method.positivity:
-            span = h * self.case.scheme.euler_share
-            limited = {i: span for i, (low, high) in enumerate(ranges) if -low <= SIGNED * high}
+        span = h * self.case.scheme.euler_share
+        limited = {i: span for i in self._limited if -ranges[i].low <= SIGNED * ranges[i].high}
         settling, middle = h if self._is_adaptive else 0.0, t + h / 2
         self._terms = StepTerms(limited, self._forcing, settling, t, middle)
 

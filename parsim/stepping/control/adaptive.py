@@ -260,18 +260,18 @@ class AdaptiveSteps(Integrator):
         """Steps into the trial state, and measures it. Returns None if the step broke down."""
         state, system = self._state, self.system
         system.expected = expected = state.stiffness
-        share = self.case.time.tolerance * _EXTINCTION_SHARE
+        least = {i: _EXTINCTION_SHARE * peak for i, peak in state.greatest_peaks.items()}
         try:
-            self._attempt(self.t, h, {i: share * p for i, p in state.greatest_peaks.items()})
+            self._attempt(self.t, h, {i: self.case.time.tolerance * x for i, x in least.items()})
         except NegativeDiffusivityError:
             if h < _NEAR_LEAST * self._least_size(to_go):
                 raise
             return None
         credible = _STIFFNESS_RISE * expected.diffusion or _FIRST_STIFFNESS_BOUND / h
         diffusion = max(expected.diffusion, min(system.met_stiffness, credible))
-        state.stiffness = expected._replace(diffusion=diffusion)
+        state.stiffness = Stiffness(diffusion, expected.reaction)
         stepper = self.stepper
-        measures = self._norm.measure(self.trial, stepper.errors(h), stepper.hidden_rate())
+        measures = self._norm.measure(self.trial, stepper.errors(h), stepper.hidden_rate(), least)
         self._trial_ranges = measures.ranges
         if not self._is_finite():
             self.trial.fill(0.0)  # A solve can carry NaN out of the habitat.
@@ -280,28 +280,28 @@ class AdaptiveSteps(Integrator):
 
     def _assess(self, h: float, measures: Measures, to_go: float) -> TrialReport:
         """Finds the trial's error, and how fast small populations change in it."""
-        state, count = self._state, len(self.u)
-        least = [_EXTINCTION_SHARE * state.greatest_peaks.get(i, 0.0) for i in range(count)]
+        state = self._state
         # Growth is tested at the size that is likely to come next, so that one pass mostly serves.
         tested = state.size
         if state.may_grow:
-            rough_error = max(map(max, self._norm(measures, least, [0.0] * count)))
+            rough_error = max(self._norm.ratios(measures, [0.0] * len(self.u)))
             likely = limits.accuracy(self._scheme, h, rough_error).size
             tested = max(tested, self._ladder.round_down(likely))
         rates = self._linear_rates(h, tested)
         if rates.too_fast and tested > state.size:
             tested = state.size
             rates = self._linear_rates(h, tested)
-        errors = self._norm(measures, least, self._term_sizes(h, rates))
-        error = max(map(max, errors))
+        errors = self._norm.ratios(measures, self._term_sizes(h, rates))
+        error = max(errors)
         if error > 1 and h <= _FIRST_SHARE * to_go and h * rates.stiffness <= _FIRST_STIFFNESS:
             error = max(self._norm.apart_from_newcomers(errors, self.ranges), _EXCUSED_ERROR)
         return TrialReport(h, error, rates, tested, measures.hidden_rate)
 
     def _linear_rates(self, h: float, size: float) -> LinearRates:
         """Tests whether steps of `size` could follow the rates in the trial that h gave."""
-        greatest = self._state.greatest_peaks
-        peaks = [max(r.peak, greatest.get(i, 0.0)) for i, r in enumerate(self._trial_ranges)]
+        peaks = [each.peak for each in self._trial_ranges]
+        for i, greatest in self._state.greatest_peaks.items():
+            peaks[i] = max(peaks[i], greatest)
         time, fastest = self.system.within_step(self.t + h), self._growth_exponent / size
         implicit = self._scheme.diffusion is Treatment.LINEARISED
         return self._rate_test(time, self.trial, self.u, h, peaks, fastest, implicit)
@@ -341,7 +341,7 @@ class AdaptiveSteps(Integrator):
             return StepLimit(state.size, "a recent rejection") if state.held else wanted
         was_shortened = trial.h < _SHORTENED_SHARE * state.size
         if not self._ladder.shrinks_early or (was_shortened and could_grow):
-            return wanted._replace(size=state.size)
+            return StepLimit(state.size, wanted.reason)
         return wanted
 
     def _stable(self, limit: StepLimit) -> StepLimit:

@@ -71,6 +71,7 @@ class Chooser:
         self._control = work.CONTROL + work.STAGE * _CONTROL_PASSES * cells * len(case.species)
         self._cost = functools.lru_cache(1024)(self._modelled_cost)
         self._break_even = functools.lru_cache(256)(self._first_size_that_pays)
+        self._patience = functools.lru_cache(256)(self._work_before_a_trial)
         self.spent, self.wait = 0.0, _FIRST_WAIT
 
     def _modelled_cost(self, name: str, h: float, stiffness: Stiffness) -> float:
@@ -94,7 +95,7 @@ class Chooser:
                 return math.inf
         return h if name == self._first or h * sum(stiffness) > _STIFF else math.inf
 
-    def _patience(self, name: str, size: float, stiffness: Stiffness) -> float:
+    def _work_before_a_trial(self, name: str, size: float, stiffness: Stiffness) -> float:
         """Returns the least work that the first candidate does before scheme `name` is tried."""
         reach = min(_VERY_STIFF, self._cases[self._first].scheme.stability_limit / 2)
         if size * (stiffness.diffusion / reach + stiffness.reaction / _STIFF) > 1:

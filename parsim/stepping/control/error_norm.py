@@ -8,7 +8,7 @@ patch on a large grid.
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,20 +30,15 @@ _SPREAD_WITH_JUMPS, _RIPPLE = 100.0, 0.1
 _ROUNDING, _SOLVER_ERRORS = 1e-12, 100
 
 
-class SpeciesError(NamedTuple):
-    """The two measures of one species' error, each as a multiple of what is allowed."""
-
-    of_size: float
-    of_spread: float
-
-
 class Measures(NamedTuple):
-    """Norms of a trial state and of its error estimates, over all ranks and by species."""
+    """What a trial state and its error estimates come to, over all ranks.
+
+    `errors` has two entries for each species, for its 2-norm and then for its spread. Each is the
+    estimated error and the error that the tolerance allows.
+    """
 
     ranges: list[Extremes]
-    sizes: list[float]  # Sizes are 2-norms.
-    error_sizes: list[float]
-    error_spreads: list[float]
+    errors: list[tuple[float, float]]
     hidden_rate: float
 
 
@@ -51,60 +46,70 @@ class ErrorNorm:
     """Judges errors for one scheme. With `jumps`, a cell's rate can jump within a step."""
 
     def __init__(self, system: System, jumps: bool) -> None:
-        self._landscape, self._block = system.landscape, system.block
+        self._spans, self._block = system.landscape.spans, system.block
         self._tolerance = system.case.time.tolerance
         self._jumps, self._steady = jumps, system.case.steady
         self._rounding = max(_ROUNDING, _SOLVER_ERRORS * max(system.error_shares))
         self._root_cells = math.sqrt(system.case.domain.size)
+        self._hidden_rates = np.zeros((len(system.case.species), 3))
 
-    def measure(self, state: Array, estimates: Iterable[Array], hidden_rate: float) -> Measures:
-        """Takes all norms in one reduction, which also finds the ranks' largest `hidden_rate`."""
-        parts = [np.full((len(state), 3), hidden_rate)]
-        for fields in itertools.chain([state], estimates):
-            parts.append(arrays.summarise(fields, self._landscape.spans))
-        hidden, own, *errors = self._block.summaries(np.array(parts)).tolist()
-        found = Measures([], [], [], [], hidden[0][0])
-        for (dip, top, squares), *estimated in zip(own, *errors, strict=True):
-            found.ranges.append(Extremes(-dip, top))
-            found.sizes.append(math.sqrt(squares))
-            found.error_sizes.append(math.sqrt(max([each[2] for each in estimated])))
-            found.error_spreads.append(max([each[0] + each[1] for each in estimated]))
-        return found
+    def measure(
+        self,
+        state: Array,
+        estimates: Iterable[Array],
+        hidden_rate: float,
+        least_sizes: Mapping[int, float],
+    ) -> Measures:
+        """Takes all norms in one reduction, which also finds the ranks' largest `hidden_rate`.
 
-    def __call__(
-        self, measures: Measures, least_sizes: Sequence[float], term_sizes: Sequence[float]
-    ) -> list[SpeciesError]:
-        """Returns each species' error. No species counts as smaller than its entry in
-        `least_sizes`.
+        No species counts as smaller than its entry in `least_sizes`. An error under the floor at
+        which densities are set to 0 is always allowed.
+        """
+        self._hidden_rates.fill(hidden_rate)
+        parts = [
+            arrays.summarise(each, self._spans) for each in itertools.chain([state], estimates)
+        ]
+        table = self._block.summaries(np.array([self._hidden_rates, *parts]))
+        hidden, own, first, *others = table.tolist()
+        ranges, errors = [], []
+        for i, (dip, top, squares) in enumerate(own):
+            ranges.append(Extremes(-dip, top))
+            below, above, error_squares = first[i]
+            error_spread = below + above
+            for other in others:
+                error_spread = max(error_spread, other[i][0] + other[i][1])
+                error_squares = max(error_squares, other[i][2])
+            if i in self._steady:  # It is solved for, and not stepped.
+                error_spread = error_squares = 0.0
+            least, peak, spread = least_sizes.get(i, 0.0), max(dip, top), top + dip
+            size = self._tolerance * max(math.sqrt(squares), least)
+            errors.append((math.sqrt(error_squares), size + NEGLIGIBLE * self._root_cells))
+            excused = self._jumps and spread > _RIPPLE * peak
+            share = self._tolerance * (_SPREAD_WITH_JUMPS if excused else _SPREAD)
+            allowed = share * max(spread, least) + self._rounding * peak + NEGLIGIBLE
+            errors.append((error_spread, allowed))
+        return Measures(ranges, errors, hidden[0][0])
+
+    def ratios(self, measures: Measures, term_sizes: Sequence[float]) -> list[float]:
+        """Returns each of the errors in `measures`, as a multiple of what is allowed.
 
         `term_sizes` is what each reaction's terms add up to over the step. Where they cancel, their
-        rounding error is all that is left, so that much error is allowed. So is an error under the
-        floor at which densities are set to 0.
+        rounding error is all that is left, so that much more error is allowed.
         """
-        ranges, sizes, errors, spreads, _ = measures
         found = []
-        for i, own in enumerate(ranges):
-            least, peak, own_spread = least_sizes[i], own.peak, own.spread
-            rounding = self._rounding * term_sizes[i] + NEGLIGIBLE
-            size = self._tolerance * max(sizes[i], least) + rounding * self._root_cells
-            excused = self._jumps and own_spread > _RIPPLE * peak
-            spread = self._tolerance * (_SPREAD_WITH_JUMPS if excused else _SPREAD)
-            spread = spread * max(own_spread, least) + rounding + self._rounding * peak
-            error = SpeciesError(errors[i] / size, spreads[i] / spread)
-            if i in self._steady:  # It is solved for, and not stepped.
-                error = SpeciesError(0.0, 0.0)
-            elif math.isnan(error.of_size + error.of_spread):
-                error = SpeciesError(*(math.inf if math.isnan(r) else r for r in error))
-            found.append(error)
+        for place, (error, allowed) in enumerate(measures.errors):
+            rounding = self._rounding * term_sizes[place // 2]
+            ratio = error / (allowed + (rounding if place % 2 else rounding * self._root_cells))
+            found.append(ratio if ratio == ratio else math.inf)
         return found
 
-    def apart_from_newcomers(self, errors: list[SpeciesError], before: Sequence[Extremes]) -> float:
-        """Returns the worst error, leaving out any size or spread that was 0 before the step.
+    def apart_from_newcomers(self, ratios: list[float], before: Sequence[Extremes]) -> float:
+        """Returns the worst of the `ratios`, leaving out any size or spread that was 0 before.
 
         What grows from nothing has a relative error near 1 at any step size.
         """
         worst = 0.0
-        for error, own in zip(errors, before, strict=True):
-            worst = max(worst, error.of_size if own.peak else 0.0)
-            worst = max(worst, error.of_spread if own.spread > self._rounding * own.peak else 0.0)
+        for of_size, of_spread, own in zip(ratios[::2], ratios[1::2], before, strict=True):
+            worst = max(worst, of_size if own.peak else 0.0)
+            worst = max(worst, of_spread if own.spread > self._rounding * own.peak else 0.0)
         return worst

@@ -74,6 +74,8 @@ class RosenbrockStepper(Stepper):
         self._gamma, self._table = scheme.gamma, scheme.increments
         increments = self._block.allocate(self._needs["increments"])
         self._increments = list(increments.reshape(-1, len(self._case.species), self._block.size))
+        self._state_terms = list(map(self._terms, self._table.states))
+        self._carried_terms = list(map(self._terms, self._table.carried))
         entries, drifts = _slopes(self._case)
         self._slopes = self._block.allocate(self._needs["slopes"])
         self._entries = self._slopes[: len(entries)]
@@ -95,13 +97,13 @@ class RosenbrockStepper(Stepper):
         system, table, stage = self._system, self._table, u
         for p, increment in enumerate(self._increments):
             if p:
-                arrays.combine(stage := out, [(1.0, u), *self._terms(table.states[p])])
+                arrays.combine(stage := out, [(1.0, u), *self._state_terms[p]])
             system.rate(t + h * float(table.times[p]), stage, increment)
             if p == 0:
                 if self._kernel:
                     self._kernel(u, system.within_step(t), self._slopes)
                 self._solver.factorise(self._gamma * h, self._entries)
-            arrays.combine(increment, self._terms(table.carried[p]), keep=self._gamma * h)
+            arrays.combine(increment, self._carried_terms[p], keep=self._gamma * h)
             for i, drift in self._drifts.items():
                 arrays.combine(increment[i], [(table.drifts[p] * h * h, drift)], keep=1.0)
             self._solver.solve(increment)
