@@ -46,6 +46,7 @@ def read_species(
                 shear=shear,
                 noise=sym.without_old(_term(raw, names, (*at, "noise"))),
                 noise_per_cell=kind == "per-cell",
+                wall_keys=tuple((side, condition.key) for side, condition in asked.items()),
             )
         )
     sourced = with_wall_sources(species, walls, domain.nodes, domain.ndim)

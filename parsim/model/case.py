@@ -6,6 +6,7 @@ all of them.
 """
 
 import bisect
+import html
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -26,10 +27,11 @@ from parsim.inputs.dates import Calendar
 from parsim.inputs.files import content_name
 from parsim.inputs.maps.request import MapFile
 from parsim.inputs.place import Place
+from parsim.model.equations import Equations
 from parsim.model.roles import Role
 from parsim.model.series import SeriesFile
 from parsim.model.source import Key, Source
-from parsim.model.walls import Walls
+from parsim.model.walls import Side, Walls
 from parsim.schedule import SAME_TIME, tidy
 from parsim.schemes import automatic
 from parsim.schemes.base import Scheme
@@ -73,6 +75,7 @@ class Species:
     wall_source: Expr = S.Zero  # see `wall_sources.py`
     lumped_coupling: Expr = S.Zero  # for a warning alone; see `WallValues.lumped_couplings`
     balance: "Species | None" = None
+    wall_keys: tuple[tuple[Side, Key], ...] = field(default=(), compare=False)  # what set each wall
 
     def terms(self) -> Iterator[tuple[str, Expr]]:
         """Yields each term of the equation, with the key that sets it in a case file."""
@@ -273,6 +276,15 @@ class Case:
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {', '.join(self.names)} on {self.domain.shape} points>"
+
+    def _repr_html_(self) -> str:
+        return f"<p><strong>{html.escape(self.title)}</strong></p>{self.equations.html()}"
+
+    @property
+    def equations(self) -> Equations:
+        """The model, typeset. It has the methods `html` and `markdown`."""
+        walls = {each.name: each.wall_keys for each in self.species}
+        return Equations(self.source, self.parameters, walls, self.domain.has_space)
 
     @property
     def names(self) -> tuple[str, ...]:
