@@ -8,7 +8,7 @@ packages=(openmpi-bin python3-venv python3-mpi4py python3-mpi4py-fft python3-pet
     python3-slepc4py python3-slepc4py-real libslepc-real-dev)
 extras=()
 if [[ ${1:-} == --dev ]]; then
-    packages+=(slurmctld slurmd slurm-client munge ffmpeg iproute2)
+    packages+=(slurmctld slurmd slurm-client munge ffmpeg iproute2 chromium chromium-driver)
     extras=(dev)
 fi
 
