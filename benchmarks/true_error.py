@@ -55,17 +55,21 @@ def by_scipy(method, cells):
     return result.y.reshape(cells, cells)
 
 
+def timed(solve, cells):
+    began = time.process_time()
+    answer = solve(cells)
+    return time.process_time() - began, answer
+
+
 def wait(solve, exact, order):
     """Refines until the goal is met. Returns the seconds, the grid, and if they are measured."""
     cells = 200
-    solve(16)  # This compiles.
     while True:
-        began = time.process_time()
-        answer = solve(cells)
-        seconds = time.process_time() - began
+        seconds, answer = timed(solve, cells)
         error = abs(answer - exact(centres(cells), centres(cells))).max()
         if error <= GOAL:
-            return seconds, cells, True
+            # The first run on a grid may have had to compile.
+            return min(seconds, timed(solve, cells)[0]), cells, True
         needed = math.ceil(cells * (error / (0.9 * GOAL)) ** (1 / order))
         # The steps shrink at least as the cells do, so this flatters a tool that is extrapolated.
         if (least := seconds * (needed / cells) ** 3) > PATIENCE and cells >= 400:
