@@ -7,6 +7,7 @@ for single trials is Brier's score.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from parsim.fitting.distributions import Binomial
 from parsim.fitting.predictions import Predicted
@@ -17,8 +18,8 @@ _ROWS_FOR_A_TIME = 20
 # The later rows' own mean is known only in hindsight. So a forecast of at least so many rows is
 # faulted against it only if its error is this many times as large.
 _ROWS_FOR_HINDSIGHT, _HINDSIGHT = 5, 2.0
-# Of at least so many rows, a 95% band should hold no less than this share.
-_ROWS_FOR_COVERAGE, _POOR_COVERAGE = 5, 0.7
+# The 95% bands are faulted if bands that hold this share would hold so few rows only this seldom.
+_POOR_COVERAGE, _RARE = 0.85, 0.01
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def forecast_warning(name: str, found: ForecastScore) -> str:
         fault = f"{no_better} {found.error:.3g}, against {found.baseline:.3g} for the fitted rows'"
     elif found.rows >= _ROWS_FOR_HINDSIGHT and found.error > _HINDSIGHT * found.hindsight > 0:
         fault = f"{no_better} {found.error:.3g}, against {found.hindsight:.3g} for the later rows'"
-    elif found.rows >= _ROWS_FOR_COVERAGE and found.coverage < _POOR_COVERAGE:
+    elif special.bdtr(round(found.coverage * found.rows), found.rows, _POOR_COVERAGE) < _RARE:
         fault = f"the forecast's 95% bands hold only {found.coverage:.0%} of the later rows"
     else:
         return ""

@@ -17,6 +17,8 @@ from parsim.fitting.search import Optimum, inverse, maximise
 Z95 = 1.959963984540054  # A normal variable is within this many sd of its mean 95% of the time.
 # A profile has found a better optimum if it gains this much log-likelihood.
 _BETTER = 0.01
+# Where the root falls this steeply away from the estimate, another optimum lies ahead.
+_FALLING = 0.1
 # The log-likelihood that a search at one point of the profile may leave ungained.
 _PRECISION = 1e-4
 # Within this distance of Z95, and this share of the way, one linear step finishes the end.
@@ -94,8 +96,10 @@ def profile_side(likelihood: Likelihood, best: Optimum, index: int, side: int) -
     outside, distance = None, min(inside.newton, _FIRST_STEP)
     while inside.distance < room and len(points) < _MOST_POINTS:
         tried = attempt(min(distance, room), near)
-        if tried.optimum.value < best.value - _BETTER:
-            return ProfileSide(None, points, tried.optimum)
+        is_falling = tried.slope * tried.distance < -_FALLING
+        lowest = maximise(likelihood, tried.optimum.point) if is_falling else tried.optimum
+        if lowest.value < best.value - _BETTER:
+            return ProfileSide(None, points, lowest)
         is_short = abs(tried.newton - tried.distance) < _SHORT_STEP * tried.distance
         if abs(tried.root - Z95) < _NEAR_ROOT and is_short and tried.newton <= room:
             return ProfileSide(origin + side * tried.newton, points)

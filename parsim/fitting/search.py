@@ -21,9 +21,9 @@ _PRECISE = 5e-7
 _MOST_EVALUATIONS = 200
 # No row's log-density is above this, so the sum with it is positive and has a square root.
 _MOST_PER_ROW = 100.0
-# A position this near an end of its range may be held by that end, and one this much nearer is put
-# on it. `least_squares` itself never quite gets there.
-_NEAR_END, _ON_END = 1e-3, 1e-6
+# `least_squares` never quite gets to an end of a range. A position counts as held by one if it is
+# this near, and if the rest of the way would gain no more log-likelihood than this either.
+_NEAR_END = 1e-3
 # With the information scaled to a unit diagonal, a direction below the first of these is only the
 # error of the differences, and a search ignores it. One below the second is not told by the data.
 _NOISE, UNTOLD = 1e-9, 1e-5
@@ -130,8 +130,7 @@ def maximise(
             optimize.least_squares(
                 residuals, first, jacobian, (1, 2), max_nfev=_MOST_EVALUATIONS, **limits
             )
-    is_on_end = moved & best.at_end & (abs(best.point - 0.5) > 0.5 - _ON_END)
-    if is_on_end.any() and held is None:
+    if (is_on_end := moved & best.at_end).any() and held is None:
         on_ends = at(point_of(np.where(is_on_end, best.point.round(), best.point)[moved] + 1))
         return on_ends if on_ends.value <= best.value + precision else best
     return best

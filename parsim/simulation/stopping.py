@@ -10,10 +10,10 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from parsim.errors import InputError
 
@@ -41,7 +41,13 @@ class Listener:
 
 
 _active: list[Listener] = []
-_for_life = ExitStack()
+
+
+def _begin_listening() -> dict[signal.Signals, Any]:
+    """Makes a new listener the active one, and returns the handlers that it has replaced."""
+    _active.append(listener := Listener())
+    stops = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+    return {number: signal.signal(number, listener.handle) for number in stops}
 
 
 @contextmanager
@@ -50,11 +56,9 @@ def listening() -> Iterator[Listener]:
     if _active or threading.current_thread() is not threading.main_thread():
         yield _active[0] if _active else Listener()
         return
-    _active.append(listener := Listener())
-    stops = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-    previous = {number: signal.signal(number, listener.handle) for number in stops}
+    previous = _begin_listening()
     try:
-        yield listener
+        yield _active[0]
     finally:
         _active.clear()
         for number, handler in previous.items():
@@ -66,7 +70,8 @@ def listen_for_parent(stop: "Event", since: float) -> None:
 
     Its wall time counts from `since`. If the parent dies, the worker ends too.
     """
-    listener, parent = _for_life.enter_context(listening()), os.getppid()
+    _begin_listening()
+    listener, parent = _active[0], os.getppid()
     listener.since = since
 
     def pass_on() -> None:

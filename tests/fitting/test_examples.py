@@ -60,8 +60,10 @@ def test_the_lanternfly_with_its_two_traps_and_its_forecast_map(pictures):
     path = write_rows(**{name: rows[name] for name in ("year", "lon", "lat", "established")})
     report = fit("fitting/lanternfly", settings={"observations.surveys.file": path})
     assert report["observations"]["surveys"]["rows"] == 8586
-    assert values(report) == pytest.approx([78.64, 1.8834, 26.06, 0.0513, 0.9894], rel=1e-3)
-    assert report["estimates"]["D"]["interval"] == pytest.approx([65.78, 92.89], rel=1e-3)
+    # A fit allows its steps to move an estimate by 0.02 standard errors, and so does this test.
+    allowed = 0.02 * np.array(values(report, "standard_error"))
+    assert (abs(values(report) - np.array([78.64, 1.8834, 26.06, 0.0513, 0.9894])) < allowed).all()
+    assert report["estimates"]["D"]["interval"] == pytest.approx([65.78, 92.89], abs=allowed[0])
     assert report["negative_log_likelihood"] == pytest.approx(2336.109, abs=2e-3)
     # Cells of 7.5 and 3.75 km give D = 92.3 and 96.4, which tends to 97.8.
     assert report["estimates"]["D"]["grid_error"] == pytest.approx(97.8 - 78.64, rel=0.1)
