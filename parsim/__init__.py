@@ -53,6 +53,8 @@ __all__ = [
 
 # Ranks already fill the cores. BLAS libraries read this when NumPy is first imported.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Where colorama is installed, Numba would write an escape code at exit, after any JSON.
+os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
 
 # These are imported on first use, so that analysis and plotting work without MPI.
 _HOMES = {
