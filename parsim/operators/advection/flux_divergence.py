@@ -44,7 +44,7 @@ _BELOW, _HERE, _ABOVE = 0, 1, 2
 _OPEN, _SEAM = -1, -2
 
 
-class _Layout(NamedTuple):
+class _RowLayout(NamedTuple):
     """Where the rows of a block lie, in the padded fields and in the work arrays."""
 
     starts: Indices  # of each row in the padded fields
@@ -141,9 +141,9 @@ def _limited_divergence(
     """Does rate -= Σ_axes (flux above - flux below)/spacing, for all rows but those at the edges.
 
     `leaving[end, row]` gets the limited flux out of each end of a row, divided by the spacing.
-    `fields` are those of a `_Layout`.
+    `fields` are those of a `_RowLayout`.
     """
-    layout = _Layout(*fields)
+    layout = _RowLayout(*fields)
     rows, places = layout.starts.size, layout.places
     n, lag = rate.size // rows, layout.lag
     for r in range(rows):
@@ -226,7 +226,7 @@ class FluxDivergence:
         marks = (
             is_first * (_FIRST + _LOWER_WALL * lower_walls) + is_last * _UPPER_WALL * upper_walls
         )
-        self._layout = _Layout(
+        self._layout = _RowLayout(
             starts,
             relocate(np.add.outer(starts, np.outer(strides, [-1, 0, 1]))),
             np.ascontiguousarray(marks),  # Numba 0.60 can confuse two array orders among *fields

@@ -27,7 +27,7 @@ from parsim.schemes.stages import Stage, Stages
 _ROW_SCALE = sympy.Symbol("row_scale")
 
 
-class _Table(NamedTuple):
+class _StageTable(NamedTuple):
     """The stages of a step, as arrays that the kernel reads.
 
     `kernels/stages.py` names the columns.
@@ -39,7 +39,7 @@ class _Table(NamedTuple):
 
 
 @functools.lru_cache(128)
-def _table(step: Stages, own: float = 1.0) -> _Table:
+def _table(step: Stages, own: float = 1.0) -> _StageTable:
     """Converts stages to a table. `own` is the weight of the state that each stage starts from."""
     routes = np.empty((len(step.stages), 3), np.int64)
     numbers = np.zeros((len(step.stages), stages.WEIGHTS + step.slot_count))
@@ -51,7 +51,7 @@ def _table(step: Stages, own: float = 1.0) -> _Table:
             numbers[j, stages.WEIGHTS + step.slots[k]] = weight
     error = np.zeros(step.slot_count)
     error[[step.slots[k] for k in step.error]] = list(step.error.values())
-    return _Table(routes, numbers, error)
+    return _StageTable(routes, numbers, error)
 
 
 _ONE_RATE = _table(Stages([Stage({}, 1.0)], {}), own=0.0)
