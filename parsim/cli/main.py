@@ -18,6 +18,7 @@ from parsim.cli import (
     stability,
     submit,
     sweep,
+    view,
 )
 from parsim.cli.options import CommandParser
 from parsim.errors import ParsimError
@@ -30,8 +31,8 @@ def _parser() -> CommandParser:
     )
     parser.add_argument("--version", action="version", version=f"parsim {parsim.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    modules = running, cases, doctor, figures, export, analysis, stability, fit, submit, sweep
-    for module in modules:
+    results = view, figures, export
+    for module in (running, cases, doctor, *results, analysis, stability, fit, submit, sweep):
         module.register(commands)
     return parser
 

@@ -53,10 +53,14 @@ def add_case(parser: argparse.ArgumentParser) -> None:
     add_settings(parser)
 
 
-def add_selection(parser: argparse.ArgumentParser) -> None:
+def add_fields(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fields", type=words, metavar="A,B", help="species, arrivals, definitions or expressions"
     )
+
+
+def add_selection(parser: argparse.ArgumentParser) -> None:
+    add_fields(parser)
     parser.add_argument(
         "--times",
         type=words,

@@ -39,8 +39,7 @@ def _is_zero(node: Node) -> bool:
 
 def _stated(left: Math, given: Any, remark: str = "", sign: str = "=") -> Statement:
     tree = _tree(given)
-    is_sum = tree.kind == "chain" and tree.operators[0] in "+-"
-    right = typeset.signed(typeset.terms(tree)) if is_sum else [typeset.formula(tree)]
+    right = [typeset.formula(tree)] if tree.kind == "call" else typeset.signed(typeset.terms(tree))
     return Statement([row(left, operator(sign)), *right], remark)
 
 
@@ -66,6 +65,8 @@ class Equations:
 
     def _diffusion(self, given: Any, density: Math) -> Math:
         tree = _tree(given)
+        if tree.kind == "number" and float(tree.text) == 1:
+            return row(_LAPLACIAN, density)
         if tree.kind != "vector":
             factor = typeset.formula(tree, typeset.PRODUCT)
             is_plain = tree.kind == "number" or tree.kind == "name"

@@ -21,7 +21,7 @@ _OUTSIDE = (0.74, 0.77, 0.8)
 _FAINT = 0.05
 
 
-def _relief(heights: Array) -> Array:
+def relief(heights: Array) -> Array:
     """Brightness from 0.5 to 1, lit from the north-west, whatever the map's units."""
     filled = np.nan_to_num(heights, nan=float(np.nanmin(heights)))
     if min(filled.shape) < 2 or not np.ptp(filled):
@@ -52,7 +52,7 @@ def _contours(view: View, axes: style.Axes, times: Array) -> None:
             label.set_path_effects(_HALO)
 
 
-def _panel(view: View, axes: style.Axes, relief: Array, formula: str, snapshot: int) -> None:
+def _panel(view: View, axes: style.Axes, shade: Array, formula: str, snapshot: int) -> None:
     case, values = view.run.case, view.values(formula, snapshot)
     inside, is_time = np.isfinite(view.values("0", snapshot)), formula in case.output.arrivals
     colours = ScalarMappable(shared_scale([values]), "viridis_r" if is_time else "YlOrRd")
@@ -62,7 +62,7 @@ def _panel(view: View, axes: style.Axes, relief: Array, formula: str, snapshot: 
     )
     shown = 1 + cover[..., None] * (colours.to_rgba(values)[..., :3] - 1)
     shown = np.where(inside[..., None], shown, _OUTSIDE)
-    shown *= relief[..., None] ** (1 - 0.4 * cover[..., None])
+    shown *= shade[..., None] ** (1 - 0.4 * cover[..., None])
     view.draw(axes, values, colours.norm).set_data(shown.transpose(1, 0, 2).clip(0, 1))
     if not inside.all():
         points = map(view.points, view.axes)
@@ -84,7 +84,7 @@ def over(view: View, base: str, formulas: Sequence[str], chosen: Sequence[int], 
             f"--over: {view.run.folder.path} has no plane to draw. Leave the flag out."
         )
     shown = list(itertools.product(formulas, chosen))
-    reliefs = {snapshot: _relief(view.values(base, snapshot)) for snapshot in chosen}
+    reliefs = {snapshot: relief(view.values(base, snapshot)) for snapshot in chosen}
     size = 4.6, 3.6 * view.aspect + 0.4
     columns = len(chosen) if len(chosen) > 1 else 3
     with style.panels(path, len(shown), view.caption, columns, size) as panels:

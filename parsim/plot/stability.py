@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 
 from parsim.plot import style
 from parsim.plot.fields import View, shared_scale
+from parsim.storage.reading import SavedRun
 
 Report = dict[str, Any]
 _MARKS = {"fold": "o", "branch": "s", "hopf": "^"}
@@ -23,13 +24,22 @@ def _field(view: View, axes: style.Axes, name: str, snapshot: int, title: str) -
     axes.set_title(title)
 
 
-def invasion(view: View, report: Report, path: Path) -> Path:
+def _answered(report: Report) -> Report:
+    return {name: entry for name, entry in report["species"].items() if "no_growth" not in entry}
+
+
+def invasion_fields(run: SavedRun, report: Report) -> dict[str, str]:
+    """Returns the fields of `invasion` that are worth a picture, each with what it shows."""
     shown = {}
-    answered = {name: e for name, e in report["species"].items() if "no_growth" not in e}
-    for name in list(answered)[:_MOST_STATES]:
+    for name in list(_answered(report))[:_MOST_STATES]:
         shown[name] = f"where {name} gathers"
-        if (weights := view.run.case.free_name(f"{name}_sensitivity")) in view.run.fields:
+        if (weights := run.case.free_name(f"{name}_sensitivity")) in run.fields:
             shown[weights] = f"where control of {name} helps most"
+    return shown
+
+
+def invasion(view: View, report: Report, path: Path) -> Path:
+    shown, answered = invasion_fields(view.run, report), _answered(report)
     count = len(shown) + bool(report["vary"])
     with style.panels(path, count, view.caption, 4 if count > 3 else 3, (3.8, 3.0)) as panels:
         for axes, (name, title) in zip(panels, shown.items(), strict=False):

@@ -14,6 +14,8 @@ from parsim.errors import InputError, RunError
 
 DRAFT = re.compile(r"\..+\.[0-9a-f]{12}\.part")
 PICTURE_MARK = "parsim, with Matplotlib"
+PAGE_MARK = "parsim view wrote this page."
+_MARK_WITHIN = 200  # A picture or a page has its mark within this many bytes of its start.
 
 
 @contextmanager
@@ -35,6 +37,14 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path}: cannot be written: {cause}. Choose a folder that you can write to."
         ) from None
+
+
+def has_mark(path: Path) -> bool:
+    """Returns whether a file is a picture or a page that parsim made."""
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(_MARK_WITHIN)
+        return any(mark.encode() in start for mark in (PICTURE_MARK, PAGE_MARK))
+    return False
 
 
 def draft_for(path: Path) -> Path:

@@ -28,11 +28,12 @@ _HEADER = "# The case as parsim ran it, with `extends`, settings and defaults wr
 _NUMBERED = re.compile(r"\d{6,}\.h5")
 _PICTURE = re.compile(
     r"(fields|map|branches|invasion|totals|space-time|dispersion|well-mixed|patterns)\.png"
+    r"|view\.html"
 )
 _COPIED_MAP = re.compile(r"[0-9a-f]{16}(\.\w+)*")
 # After mpirun is killed, its ranks take some seconds to notice and let go of the lock.
 _LOCK_PATIENCE, _POLL_SECONDS = 6.0, 0.1
-_MARK_WITHIN = 200  # parsim's mark is within this many bytes of the start of a case or a picture.
+_MARK_WITHIN = 200  # parsim's mark is within this many bytes of the start of a case.
 
 
 class RunFolder:
@@ -79,13 +80,9 @@ class RunFolder:
         return [*self.checkpoints(), *sidecars, *self.snapshots(), *single]
 
     def _pictures(self) -> list[Path]:
-        """Returns the pictures that parsim drew here under their default names."""
+        """Returns the pictures and the page that parsim made here under their default names."""
         named = self._matching("", _PICTURE) if self.holds_run() else []
-        return [
-            path
-            for path in named
-            if files.PICTURE_MARK.encode() in path.read_bytes()[:_MARK_WITHIN]
-        ]
+        return list(filter(files.has_mark, named))
 
     def holds_run(self) -> bool:
         try:
