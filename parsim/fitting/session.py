@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -126,7 +128,11 @@ class FitSession:
     def _sample(self) -> None:
         estimation, parameters = self._estimation, self._problem.parameters
         self._reporter.say("drawing from the posterior")
-        values_at = functools.partial(estimation.values_at, stage="walkers in this step")
+        rounds = itertools.count(1)
+
+        def values_at(points: Sequence[np.ndarray]) -> list[float]:
+            return estimation.values_at(points, f"posterior, round {next(rounds)} of walkers")
+
         count, seed = self._request.posterior, self._problem.case.seed
         chain = sample_posterior(parameters, estimation.best, count, values_at, seed)
         marginals = {}
