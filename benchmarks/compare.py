@@ -8,6 +8,7 @@ import numpy as np
 import problems
 import time_to_error
 from corners import habitat_steps, small_cases
+from fits import fits
 from harness import difference, in_turns, measure, print_row, processor
 from repeats import repeats
 from scipy.signal import resample
@@ -204,7 +205,7 @@ SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
         *(eco, hantavirus, euler, etdrk4, imex, garvie, turing, ranks, growth),
-        *(true_error, repeats, small_cases, habitat_steps),
+        *(true_error, repeats, small_cases, habitat_steps, fits),
     )
 }
 
