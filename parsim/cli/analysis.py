@@ -21,7 +21,7 @@ def register(commands: options.Commands) -> None:
         default=[],
         type=options.named_range,
         metavar="NAME=LOW:HIGH",
-        help="once for thresholds, twice for a map",
+        help="a parameter to scan for thresholds; give two for a map of regions",
     )
     analyse.add_argument(
         "--stability", action="store_true", help="also draw the schemes' stability regions"
@@ -30,12 +30,18 @@ def register(commands: options.Commands) -> None:
         commands, "converge", _converge, "Measure the order and the cost of an error."
     )
     options.add_case(converge)
-    converge.add_argument("--refine", choices=("dt", "grid"), default="dt")
+    converge.add_argument("--refine", choices=("dt", "grid"), default="dt", help="what to halve")
     converge.add_argument(
-        "--levels", type=options.count, help="halvings; default: 4 for dt, 3 for the grid"
+        "--levels",
+        type=options.count,
+        help="how often to halve it; default: 4 for dt, 3 for the grid",
     )
     converge.add_argument(
-        "--schemes", type=options.words, default=[], metavar="A,B", help="default: the case's"
+        "--schemes",
+        type=options.words,
+        default=[],
+        metavar="A,B",
+        help="the schemes to compare; default: the case's",
     )
     for parser in (analyse, converge):
         parser.add_argument("--json", action="store_true", help="print JSON; pictures then need -o")

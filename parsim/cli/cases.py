@@ -19,7 +19,9 @@ def register(commands: options.Commands) -> None:
         "name", nargs="?", metavar="NAME", help="the case to print, or a folder to list"
     )
     new = options.command(commands, "new", _new, "Write a case file to start from.")
-    new.add_argument("file", nargs="?", default="model.toml", metavar="FILE")
+    new.add_argument(
+        "file", nargs="?", default="model.toml", metavar="FILE", help="the file to write"
+    )
     new.add_argument(
         "--from", dest="base", metavar="CASE", help="write this case out in full instead"
     )

@@ -13,11 +13,11 @@ if TYPE_CHECKING:
 
 def register(commands: options.Commands) -> None:
     export = options.command(commands, "export", _export, "Write a run's fields for a GIS.")
-    export.add_argument("folder", metavar="DIR")
+    export.add_argument("folder", metavar="DIR", help="the run's folder")
     gather = options.command(commands, "gather", _gather, "Write the mean and spread of a sweep.")
-    gather.add_argument("folder", type=Path, metavar="SWEEP")
+    gather.add_argument("folder", type=Path, metavar="SWEEP", help="the sweep's folder")
     for parser in (export, gather):
-        parser.add_argument("file", type=Path, metavar="FILE", help="a .tif or a .nc")
+        parser.add_argument("file", type=Path, metavar="FILE", help="the .tif or .nc to write")
         options.add_selection(parser)
 
 

@@ -11,7 +11,7 @@ _MOST_PANELS = 24  # With more rows or columns than this, a picture's panels can
 
 def register(commands: options.Commands) -> None:
     plot = options.command(commands, "plot", _plot, "Draw a run's fields and totals.")
-    plot.add_argument("folder", metavar="DIR")
+    plot.add_argument("folder", metavar="DIR", help="a run's or a sweep's folder")
     options.add_selection(plot)
     plot.add_argument("--over", metavar="MAP", help="draw map.png instead, over this relief")
     plot.add_argument(

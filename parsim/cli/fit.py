@@ -15,19 +15,29 @@ def register(commands: options.Commands) -> None:
     fit.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the fit")
     add_fit_flags(fit)
     fit.add_argument(
-        "--jobs", type=options.count, default=1, metavar="N", help="processes on this machine"
+        "--jobs",
+        type=options.count,
+        default=1,
+        metavar="N",
+        help="the processes to use on this machine",
     )
     fit.add_argument("--overwrite", action="store_true", help="replace a fit that is in DIR")
-    fit.add_argument("--walltime", metavar="H:MM:SS", help="save and exit 75 before this")
+    fit.add_argument("--walltime", metavar="H:MM:SS", help="stop before this time is up")
     fit.add_argument("--json", action="store_true", help="print JSON")
     fit.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    fit.add_argument("--format", choices=("png", "pdf", "svg"), default="png", help="of pictures")
+    fit.add_argument(
+        "--format", choices=("png", "pdf", "svg"), default="png", help="the pictures' format"
+    )
 
 
 def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("fitting")
-    group.add_argument("--starts", type=options.count, metavar="N", help="searches; default: 5")
-    group.add_argument("--intervals", choices=("profile", "wald", "none"), help="default: profile")
+    group.add_argument(
+        "--starts", type=options.count, metavar="N", help="the number of searches; default: 5"
+    )
+    group.add_argument(
+        "--intervals", choices=("profile", "wald", "none"), help="their kind; default: profile"
+    )
     group.add_argument(
         "--posterior", type=_draws, metavar="N", help="also write N draws from the posterior"
     )

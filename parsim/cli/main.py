@@ -25,7 +25,7 @@ from parsim.errors import ParsimError
 from parsim.simulation.launching import launcher
 
 
-def _parser() -> CommandParser:
+def command_parser() -> CommandParser:
     parser = CommandParser(
         prog="parsim", description=parsim.__doc__.partition("\n")[0] if parsim.__doc__ else None
     )
@@ -39,7 +39,7 @@ def _parser() -> CommandParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command, and returns its exit code. An error becomes one message from one rank."""
-    speaks, parser = launcher.is_first_rank(), _parser()
+    speaks, parser = launcher.is_first_rank(), command_parser()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -66,15 +66,21 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
         type=words,
         default=[],
         metavar="T,T",
-        help="or dates; the nearest snapshots serve",
+        help="times or dates, for the nearest snapshots",
     )
 
 
 def add_pictures(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
-        "-o", "--output", type=Path, metavar="DIR", help=f"for the pictures; default: {default}"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help=f"the folder for pictures; default: {default}",
     )
-    parser.add_argument("--format", choices=("png", "pdf", "svg"), default="png")
+    parser.add_argument(
+        "--format", choices=("png", "pdf", "svg"), default="png", help="the pictures' format"
+    )
 
 
 def load_case(arguments: argparse.Namespace) -> "Case":

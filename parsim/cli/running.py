@@ -19,11 +19,11 @@ def register(commands: options.Commands) -> None:
     resume = options.command(
         commands, "resume", _resume, "Continue a run from its checkpoint.", parallel=True
     )
-    resume.add_argument("folder", metavar="DIR")
+    resume.add_argument("folder", metavar="DIR", help="the run's folder")
     options.add_settings(resume)
     for parser in (run, resume):
         parser.add_argument(
-            "--walltime", metavar="H:MM:SS", help="checkpoint and exit 75 before this"
+            "--walltime", metavar="H:MM:SS", help="stop with a checkpoint before this time is up"
         )
         parser.add_argument("--profile", action="store_true", help="report where the time went")
         parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")

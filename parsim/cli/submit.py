@@ -19,11 +19,23 @@ def register(commands: options.Commands) -> None:
     submit = options.command(commands, "submit", _submit, "Submit a case to SLURM.")
     options.add_case(submit)
     submit.add_argument(
-        "-o", "--output", type=Path, metavar="DIR", help="default: runs/ and the case's name"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="the folder to write; default: runs/ and the case's name",
     )
     submit.add_argument("--overwrite", action="store_true", help="replace a run that is in DIR")
-    submit.add_argument("--template", choices=_TEMPLATES, default=_TEMPLATES[0])
-    submit.add_argument("--max-requeues", type=options.count, default=20, metavar="N")
+    submit.add_argument(
+        "--template", choices=_TEMPLATES, default=_TEMPLATES[0], help="the job script to fill in"
+    )
+    submit.add_argument(
+        "--max-requeues",
+        type=options.count,
+        default=20,
+        metavar="N",
+        help="how often the job may requeue itself",
+    )
     submit.add_argument("--fit", action="store_true", help="submit `parsim fit`, and not a run")
     add_fit_flags(submit)
     add_job_flags(submit)
@@ -40,20 +52,25 @@ def _job_functions(given: argparse.Namespace) -> None:
 
 def add_job_flags(parser: argparse.ArgumentParser) -> None:
     job = parser.add_argument_group("SLURM")
-    job.add_argument("--nodes", type=options.count, default=1)
+    job.add_argument("--nodes", type=options.count, default=1, help="the number of nodes")
     job.add_argument(
-        "--ranks-per-node", "--ntasks-per-node", type=options.count, default=1, metavar="N"
+        "--ranks-per-node",
+        "--ntasks-per-node",
+        type=options.count,
+        default=1,
+        metavar="N",
+        help="the ranks on each node",
     )
     job.add_argument("--time", default="1:00:00", help="the limit of one job; default: 1:00:00")
-    job.add_argument("--account")
-    job.add_argument("--partition")
+    job.add_argument("--account", help="the account to charge")
+    job.add_argument("--partition", help="the partition to queue in")
     job.add_argument(
         "--module", action="append", default=[], help="a module to load; may be repeated"
     )
     job.add_argument(
         "--launcher",
         default="mpirun",
-        help='mpirun (the default), srun, or a command such as "srun --mpi=pmix"',
+        help='the command that starts the ranks, such as "srun --mpi=pmix"; default: mpirun',
     )
     job.add_argument(
         "--sbatch",

@@ -23,13 +23,15 @@ def register(commands: options.Commands) -> None:
         commands, "sweep", _sweep, "Run a grid of values or seeds.", parallel=True
     )
     options.add_case(sweep)
-    sweep.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
+    sweep.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the members"
+    )
     sweep.add_argument(
         "--vary",
         action="append",
         default=[],
         metavar="KEY=VALUES",
-        help="as in beta=40,44 or beta=40:48:5 or seed=0:9; may be repeated",
+        help="a key and its values, as in beta=40,44 or beta=40:48:5 or seed=0:9; may be repeated",
     )
     sweep.add_argument(
         "--draws",
@@ -40,11 +42,18 @@ def register(commands: options.Commands) -> None:
     sweep.add_argument(
         "--jobs", type=options.count, default=1, help="members to run at once on this machine"
     )
-    sweep.add_argument("--member", type=int, metavar="N", help="run only this one, counting from 0")
     sweep.add_argument(
-        "--stride", type=options.count, metavar="S", help="with --member, also N + S, N + 2S, ..."
+        "--member", type=int, metavar="N", help="run only this member, counting from 0"
     )
-    sweep.add_argument("--walltime", metavar="H:MM:SS", help="checkpoint and exit 75 before this")
+    sweep.add_argument(
+        "--stride",
+        type=options.count,
+        metavar="S",
+        help="with --member, also run N + S, N + 2S and so on",
+    )
+    sweep.add_argument(
+        "--walltime", metavar="H:MM:SS", help="stop with checkpoints before this time is up"
+    )
     sweep.add_argument("--slurm", action="store_true", help="submit the members as a job array")
     add_job_flags(sweep)
 
