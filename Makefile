@@ -4,7 +4,7 @@ export PATH := $(BIN):$(PATH)
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-.PHONY: setup setup-dev demo lint test test-quick test-more test-long test-install bench figures
+.PHONY: setup setup-dev demo lint test test-quick test-more test-long test-install bench docs figures
 
 setup:
 	scripts/setup.sh
@@ -41,6 +41,11 @@ test-install: setup-dev
 bench: setup
 	benchmarks/install-peers.sh
 	$(BIN)/python benchmarks/compare.py $(ROWS)
+
+docs: setup-dev
+	$(BIN)/python scripts/reference_pages.py
+	$(BIN)/sphinx-build -q -W --keep-going docs site
+	@echo "Open site/index.html"
 
 figures: setup
 	for script in postprocess/[a-z]*.py; do $(BIN)/python $$script $(FLAGS) || exit; done

@@ -3,6 +3,7 @@
 import doctest
 import os
 import re
+import runpy
 import sys
 from pathlib import Path
 
@@ -10,9 +11,10 @@ import pytest
 from helpers import ROOT, command, finish, launch, some_long
 
 import parsim
-from parsim.casefile import schema
+from parsim.casefile import bundled, schema
+from parsim.expressions.scope import Scope
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page):
@@ -25,15 +27,16 @@ def blocks(page):
     some_long(
         [page for page in PAGES if {"sh", "python"} & {b[0] for b in blocks(page)}],
         *(ROOT / f"docs/{name}.md" for name in ("tutorial", "analysis", "stability", "clusters")),
+        *(ROOT / "docs/tasks").glob("*.md"),
     ),
     ids=lambda page: page.name,
 )
 def test_what_a_page_shows_works(page):
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     for language, name, text in blocks(page):
-        if name:
+        if name and name not in bundled.names():
             Path(name).write_text(text, encoding="utf-8")
-        if language == "toml":
+        if language == "toml" and name:
             assert not parsim.load(name).notes
         if language in ("sh", "python"):
             words = ["bash", "-ec", text] if language == "sh" else command(program=("-c", text))
@@ -44,7 +47,7 @@ def test_what_a_page_shows_works(page):
 def test_the_reference_names_every_key():
     text = "".join(
         (ROOT / "docs" / name).read_text(encoding="utf-8")
-        for name in ("case-file.md", "landscapes.md")
+        for name in ("case-file.md", "landscapes.md", "tables.md", "fitting.md")
     )
 
     def keys(layout):
@@ -52,6 +55,28 @@ def test_the_reference_names_every_key():
             yield from keys(inner) if inner else [name]
 
     assert [key for key in {*keys(schema.LAYOUT)} - {"*"} if f"`{key}`" not in text] == []
+
+
+def test_the_reference_names_every_function():
+    text = (ROOT / "docs/expressions.md").read_text(encoding="utf-8")
+    inverses = re.compile("a(rc)?(sin|cos|tan)[h2]?")
+    names = (name for name in Scope(2)._functions if not inverses.fullmatch(name))
+    assert [name for name in names if not re.search(rf"`{name}[`(]", text)] == []
+
+
+def test_the_generated_parts_of_the_manual_are_current():
+    current = runpy.run_path(ROOT / "scripts/reference_pages.py")["current"]
+    stale = [page.name for page in PAGES if current(page) != page.read_text(encoding="utf-8")]
+    assert stale == [], "run scripts/reference_pages.py"
+
+
+@pytest.mark.slow
+def test_the_site_builds_with_search_and_equations_and_no_broken_link():
+    site = Path("site")
+    finish(launch(command("-q", "-W", ROOT / "docs", site, program=("-m", "sphinx"))))
+    assert "dirichlet" in (site / "searchindex.js").read_text(encoding="utf-8")
+    gallery = (site / "gallery.html").read_text(encoding="utf-8")
+    assert gallery.count("<math") == 15 and "$$" not in gallery
 
 
 def test_links_lead_somewhere_and_pictures_stay_small():

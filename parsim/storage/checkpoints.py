@@ -31,7 +31,7 @@ class Damaged(RunError):
 
 @dataclass(frozen=True)
 class Progress:
-    """The record of a checkpoint, but for its checksums. docs/format.md lists the keys."""
+    """The record of a checkpoint, but for its checksums. checkpoints.md lists the keys."""
 
     time: float
     steps: int

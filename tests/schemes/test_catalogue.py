@@ -1,10 +1,8 @@
 import dataclasses
-import runpy
 
 import numpy as np
 import pytest
 from helpers import (
-    ROOT,
     SCHEMES,
     SMOOTH,
     brusselator,
@@ -72,8 +70,3 @@ def test_stability_regions_predict_the_engine(scheme):
     assert late / early == pytest.approx(
         SCHEMES[scheme].amplification(np.array([rate]), -2 * spread)[0], rel=1e-6
     )
-
-
-def test_the_manuals_table_is_that_of_the_records():
-    script = runpy.run_path(ROOT / "scripts/scheme_table.py")
-    assert script["table"]() in script["PAGE"].read_text("utf-8"), "run scripts/scheme_table.py"

@@ -44,7 +44,7 @@ def analyse(
             found. With two, the plane is divided into regions by their behaviour.
 
     Returns:
-        The dict that `parsim analyse --json` prints. docs/python.md describes every key.
+        The dict that `parsim analyse --json` prints. docs/reports.md describes every key.
 
         - "equilibria" lists the non-negative equilibria. Each has its "state" by species, whether
           it is "stable", its "type", its "eigenvalues", and its fastest wave under "turing".
