@@ -77,7 +77,7 @@ THIN_SPACE = Math('<mspace width="0.17em"></mspace>', r"\,")
 _WORD_SPACE = Math('<mspace width="0.3em"></mspace>', r"\;")
 
 
-def _keyword(word: str) -> Math:
+def keyword(word: str) -> Math:
     return row(_WORD_SPACE, upright(word), _WORD_SPACE)
 
 
@@ -211,7 +211,7 @@ def _unbracketed(node: Node) -> Math:
         return _product(node.parts, node.operators)
     pieces = [formula(node.parts[0], binding + 1)]
     for sign, part in zip(node.operators, node.parts[1:], strict=True):
-        pieces += [_keyword(sign) if sign.isalpha() else operator(sign), formula(part, binding + 1)]
+        pieces += [keyword(sign) if sign.isalpha() else operator(sign), formula(part, binding + 1)]
     return row(*pieces)
 
 
@@ -232,7 +232,9 @@ def _product(parts: Sequence[Node], operators: Sequence[str]) -> Math:
             whole = row(upright("mod"), listed([whole, formula(part)]))
         else:
             is_number = (part.parts[0] if part.kind == "power" else part).kind == "number"
-            has_dot = is_number or _has_word_at_edge(before) or _has_word_at_edge(part)
+            # A dot before a gradient would read as a scalar product.
+            has_word = _has_word_at_edge(before) or _has_word_at_edge(part)
+            has_dot = is_number or (has_word and (part.kind, part.text) != ("call", "grad"))
             whole = row(whole, operator("·") if has_dot else THIN_SPACE, formula(part, PRODUCT))
     return whole
 
@@ -251,6 +253,6 @@ def _call(node: Node) -> Math:
         return row(arguments[0], fenced(earlier))
     if function == "where":
         condition, if_true, if_false = arguments
-        cases = [[if_true, row(_keyword("if"), condition)], [if_false, _keyword("otherwise")]]
+        cases = [[if_true, row(keyword("if"), condition)], [if_false, keyword("otherwise")]]
         return fenced(table(cases), "{")
     return row(upright(function), listed(arguments))

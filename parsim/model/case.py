@@ -284,7 +284,8 @@ class Case:
     def equations(self) -> Equations:
         """The model, typeset. It has the methods `html` and `markdown`."""
         walls = {each.name: each.wall_keys for each in self.species}
-        return Equations(self.source, self.parameters, walls, self.domain.has_space)
+        boundary = self.domain.boundary if self.domain.has_space else ()
+        return Equations(self.source, self.parameters, walls, boundary)
 
     @property
     def names(self) -> tuple[str, ...]:

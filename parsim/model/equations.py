@@ -15,6 +15,7 @@ from parsim.model.source import Key, Source
 from parsim.model.walls import Side
 
 _NABLA, _ZERO = upright("∇"), typeset.number("0")
+_NO_FLUX = "has no flux"
 _LAPLACIAN = typeset.raised(_NABLA, typeset.number("2"))
 
 
@@ -58,7 +59,7 @@ class Equations:
     source: Source
     parameters: Mapping[str, float]
     walls: Mapping[str, Sequence[tuple[Side, Key]]]
-    has_space: bool
+    boundary: Sequence[str]  # by axis, as in `Domain`; a model without space has none
 
     def _table(self, *key: str) -> Any:
         return self.source.get(key, {})
@@ -95,7 +96,9 @@ class Equations:
         if motility := factor("motility"):
             summands.append(("+", row(_LAPLACIAN, fenced(row(motility, THIN_SPACE, density)))))
         if velocity := factor("velocity"):
-            summands.append(("-", _divergence(density, THIN_SPACE, velocity)))
+            if "∇" in velocity.mathml:  # so that the gradient does not seem to take in the density
+                velocity = fenced(typeset.formula(_tree(keys["velocity"])))
+            summands.append(("-", _divergence(velocity, THIN_SPACE, density)))
         if factor("reaction"):
             summands += typeset.terms(_tree(keys["reaction"]))
         if noise := factor("noise"):
@@ -103,7 +106,7 @@ class Equations:
             summands.append(("+", row(noise, THIN_SPACE, white)))
             shared = "in each cell" if keys.get("noise_kind") == "per-cell" else "for all places"
             remark = f"with one Itô noise {shared}"
-        d = upright("∂" if self.has_space else "d")
+        d = upright("∂" if self.boundary else "d")
         rate = typeset.fraction(row(d, density), row(d, name("t")))
         if keys.get("steady"):
             rate, remark = _ZERO, f"which gives {species} at every instant"
@@ -129,7 +132,7 @@ class Equations:
             return _stated(density if key[-1] == "value" else inflow, given)
         if given == "absorbing":
             return _stated(density, self.source.get(("species", species, "boundary_value"), 0))
-        return Statement([density], "has no flux")
+        return Statement([density], _NO_FLUX)
 
     def _walls(self) -> Iterator[Statement]:
         """Yields each distinct condition once, with the sides on which it holds."""
@@ -144,18 +147,30 @@ class Equations:
                 where = "any wall" if len(sides) == 1 and remark else ", ".join(names)
                 yield Statement(pieces, f"{remark} at {where}".strip())
 
+    def _boundary(self) -> list[Statement]:
+        walls = list(self._walls())
+        if walls and all(each.remark == f"{_NO_FLUX} at any wall" for each in walls):
+            walls = [Statement([], "No species crosses any wall (zero flux).")]
+        axes = [a for a, word in zip("xyz", self.boundary, strict=False) if word == "periodic"]
+        periodic = Statement([], f"The domain is periodic along {' and '.join(axes)}.")
+        return [*walls, periodic] if axes else walls
+
     def _events(self) -> Iterator[Statement]:
         for event in self.source.get(("events",), []):
             timing = [
                 f"{key} {', '.join(map(str, when)) if isinstance(when, list) else when}"
-                for key in ("every", "at", "from", "until", "when")
+                for key in ("every", "at", "from", "until")
                 if (when := event.get(key)) is not None
             ]
             remark = ", ".join(timing + ["only once"] * bool(event.get("once")))
+            condition = []
+            if "when" in event:
+                condition = [row(typeset.keyword("when"), typeset.formula(_tree(event["when"])))]
             for species, given in event.get("set", {}).items():
-                yield _stated(name(species), given, remark, "←")
+                change = _stated(name(species), given, sign="←")
+                yield Statement([*change.pieces, *condition], remark)
             if event.get("stop"):
-                yield Statement([], f"The run ends {remark}")
+                yield Statement([upright("stop"), *condition], remark)
 
     def _parameters(self) -> Iterator[Statement]:
         """Yields each parameter's value, or its formula if it follows from others."""
@@ -176,7 +191,7 @@ class Equations:
             "Definitions": list(self._definitions()),
             "Parameters": list(self._parameters()),
             "At the start": starts,
-            "At the walls": list(self._walls()) if self.has_space else [],
+            "At the walls": self._boundary() if self.boundary else [],
             "Events": list(self._events()),
         }
         return {heading: statements for heading, statements in found.items() if statements}

@@ -61,7 +61,7 @@ def test_an_equation_has_each_of_its_terms():
     case = model({"u": prey | {"initial": 0}, "v": hunter}, parameters={"k": "1/4", "h": "2*k"})
     assert [text for text, _ in lines(case, "Equations")] == [
         r"\frac{\partialu}{\partialt}=k{\nabla}^{2}u+\nabla\cdot(u\nablav)"
-        r"-\nabla\cdot(u(k))-ku+1",
+        r"-\nabla\cdot((k)u)-ku+1",
         r"\frac{\partialv}{\partialt}={\nabla}^{2}((1+x)v)+kv\frac{\mathrm{d}W}{\mathrm{d}t}",
     ]
     assert lines(case, "Parameters") == [("k=0.25", ""), ("h=2k", "")]
@@ -75,6 +75,20 @@ def test_each_wall_is_the_one_that_holds():
         ("u=3", "at x_low"),
         (r"\mathrm{inflow}_{u}=-2u", "at x_high"),
         ("u", "has no flux at y_low, y_high"),
+    ]
+
+
+def test_events_and_periodic_axes_are_stated():
+    events = [{"every": 0.5, "when": "total(u) > 2", "set": {"u": "u/2"}}]
+    case = model(
+        {"u": {"initial": 1}}, (1, 1), domain={"boundary": {"y": "periodic"}}, events=events
+    )
+    assert lines(case, "Events") == [
+        (r"u\leftarrow\frac{u}{2}\;\mathrm{when}\;\mathrm{total}(u)>2", "every 0.5")
+    ]
+    assert [remark for _, remark in lines(case, "At the walls")] == [
+        "No species crosses any wall (zero flux).",
+        "The domain is periodic along y.",
     ]
 
 
