@@ -32,5 +32,6 @@ venv/bin/pip install --quiet --constraint lowest.txt dist/parsim-*.whl pytest hy
 venv/bin/parsim doctor
 mpirun --oversubscribe -n 2 venv/bin/parsim run eco-epidemic/example-2 -o out --set time.end=5
 venv/bin/parsim plot out
+venv/bin/parsim view out
 venv/bin/pytest -q -p no:cacheprovider "$repository/tests/inputs" -m "not slow and not long and not exhaustive"
 echo "all three installs work"

@@ -35,6 +35,8 @@ class Browser:
     def open(self, path, size=LAPTOP):
         screen = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": False}
         self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        touch = {"enabled": size == PHONE}
+        self.driver.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", touch)
         self.driver.get("about:blank")
         self.complaints(), self.requests()
         self.driver.get(Path(path).resolve().as_uri())
@@ -63,9 +65,9 @@ class Browser:
         Select(self.find(menu)).select_by_visible_text(option)
         self.run("return explorer.queue")
 
-    def point(self, x, y, picture="#map", click=False):
-        """Moves the mouse to a picture's coordinates."""
-        left, top = self.run(
+    def pixel(self, x, y, picture="#map"):
+        """Scrolls to a picture, and returns where its coordinates lie in the window."""
+        place = self.run(
             """const [picture, x, y] = arguments;
             picture.scrollIntoView({block: "center"});
             const box = picture.getBoundingClientRect(), {xaxis, yaxis} = picture._fullLayout;
@@ -75,8 +77,25 @@ class Browser:
             x,
             y,
         )
+        return tuple(map(round, place))
+
+    def drag(self, start, end):
         actions = webdriver.ActionChains(self.driver, duration=0)
-        actions.w3c_actions.pointer_action.move_to_location(round(left), round(top)).pause(0.1)
+        mouse = actions.w3c_actions.pointer_action
+        mouse.move_to_location(*self.pixel(*start)).pointer_down()
+        mouse.move_to_location(*self.pixel(*end)).pointer_up().pause(0.2)
+        actions.perform()
+
+    def tap(self, x, y):
+        touch = dict(zip("xy", self.pixel(x, y), strict=True))
+        for kind, points in (("touchStart", [touch]), ("touchEnd", [])):
+            event = {"type": kind, "touchPoints": points}
+            self.driver.execute_cdp_cmd("Input.dispatchTouchEvent", event)
+
+    def point(self, x, y, picture="#map", click=False):
+        """Moves the mouse to a picture's coordinates."""
+        actions = webdriver.ActionChains(self.driver, duration=0)
+        actions.w3c_actions.pointer_action.move_to_location(*self.pixel(x, y, picture)).pause(0.1)
         if click:
             actions.w3c_actions.pointer_action.click()
         actions.perform()

@@ -99,6 +99,7 @@ class Section:
         for kind, count, most in (
             ("lines", len(self.lines), _MOST_ROWS),
             ("rows", len(self.table) - 1, _MOST_ROWS),
+            ("columns", len(self.table[0]) if self.table else 0, _MOST_CHARTS),
             ("charts", len(self.charts), _MOST_CHARTS),
         ):
             if count > most:

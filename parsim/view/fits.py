@@ -10,15 +10,25 @@ from parsim.errors import InputError
 from parsim.expressions import symbols as sym
 from parsim.fitting.report import FitReport
 from parsim.model.case import Case
-from parsim.plot.fitting import _THRESHOLD, Columns, _means_by_time, _places, _where, profile_curve
+from parsim.plot.fitting import (
+    _THRESHOLD,
+    Columns,
+    _evenly_chosen,
+    _means_by_time,
+    _places,
+    _where,
+    profile_curve,
+)
 from parsim.storage.fit_folder import FitFolder, read_columns, rows_of
 from parsim.view.content import Chart, Content, Curve, Json, Section, Selection
-from parsim.view.runs import Log
+from parsim.view.runs import Log, when
 from parsim.view.stacks import SiteStack, check_over
 
 _MOST_PLACES = 12  # A table with no more places than this has a chart for each.
 _BINS = 30
-_USES = {"fitted": ("data", 6), "forecast": ("later data", 1)}  # each with its name and colour
+# Each use of a row, and each band, has a name in the legend and a colour.
+_USES = {"fitted": ("data", 6), "forecast": ("later data", 1)}
+_BANDS = {"observed": ("95% band of the data", 5), "predicted": ("95% band of the model", 0)}
 
 
 def _data(x: np.ndarray, y: np.ndarray, uses: np.ndarray) -> Iterator[Curve]:
@@ -27,33 +37,43 @@ def _data(x: np.ndarray, y: np.ndarray, uses: np.ndarray) -> Iterator[Curve]:
             yield Curve(name, x[is_own], y[is_own], "dots", colour)
 
 
-def _beside_model(title: str, rows: Columns, model: Columns) -> Chart:
-    model = _where(model, np.argsort(model["time"], kind="stable"))
+def _beside_model(title: str, rows: Columns, model: Columns, axis: str = "time") -> Chart:
+    model = _where(model, np.argsort(model[axis], kind="stable"))
     bands = [
-        Curve(name, model["time"], model[f"{key}_low"], "band", colour, model[f"{key}_high"])
-        for key, name, colour in (("observed", "95% of data", 5), ("predicted", "95% of model", 0))
+        Curve(name, model[axis], model[f"{key}_low"], "band", colour, model[f"{key}_high"])
+        for key, (name, colour) in _BANDS.items()
         if f"{key}_low" in model
     ]
-    line = Curve("model", model["time"], model["predicted"])
-    return Chart(title, [*bands, line, *_data(rows["time"], rows["observed"], rows["use"])])
+    line = Curve("model", model[axis], model["predicted"])
+    curves = [*bands, line, *_data(rows[axis], rows["observed"], rows["use"])]
+    return Chart(title, curves, "" if axis == "time" else axis)
 
 
-def _table_charts(rows: Columns, curves: Columns, label: str) -> Iterator[Chart]:
-    """Yields the data beside the model: by place if there are few, and else as means."""
+def _table_charts(case: Case, rows: Columns, curves: Columns, label: str) -> Iterator[Chart]:
+    """Yields the data beside the model: by place if there are few, else along x or as means."""
     places = _places(rows)
-    if len(distinct := dict.fromkeys(places.tolist())) <= _MOST_PLACES:
+    distinct, times = dict.fromkeys(places.tolist()), _evenly_chosen(rows["time"])
+    residuals, axis = rows, "time"
+    if len(distinct) == 1 or (len(distinct) <= _MOST_PLACES and times.size > 1):
         for place in distinct:
             own = _where(rows, places == place)
             model = _where(curves, _places(curves) == place) if curves else own
             yield _beside_model(f"{label} at {place}" if place else label, own, model)
+    elif "x" in rows and "y" not in rows:
+        axis = "x"
+        for t in times.tolist():
+            own = _where(rows, rows["time"] == t)
+            yield _beside_model(f"{label}, {when(case, t)}", own, own, axis)
     else:
         columns = (key for key in rows if key == "observed" or key.startswith("predicted"))
-        means = _means_by_time(rows, *columns)
+        means, residuals = _means_by_time(rows, *columns), _means_by_time(rows, "residual")
         yield _beside_model(f"{label}, as the mean over all places", means, means)
-        rows = _means_by_time(rows, "residual")
-    title = "residuals" if len(distinct) <= _MOST_PLACES else "mean residual"
-    dots = list(_data(rows["time"], rows["residual"], rows["use"]))
-    yield Chart(title, dots, y_label="standard deviations", level=0.0)
+        if "x" not in rows:  # Regions have no dots on the map.
+            dots = list(_data(rows["predicted"], rows["observed"], rows["use"]))
+            yield Chart(f"{label}, row by row", dots, "predicted", "observed")
+    title = "residuals" if residuals is rows else "mean residual"
+    dots = list(_data(residuals[axis], residuals["residual"], residuals["use"]))
+    yield Chart(title, dots, "" if axis == "time" else axis, "standard deviations", level=0.0)
 
 
 def _profiles(estimates: Json) -> Section:
@@ -109,7 +129,7 @@ def read(folder: FitFolder, selection: Selection) -> Content:
         if not (rows := rows_of(columns, name)):
             continue
         label = summary["column"] or name
-        charts = list(_table_charts(rows, rows_of(curves, name), label))
+        charts = list(_table_charts(case, rows, rows_of(curves, name), label))
         content.sections.append(Section(f"The data beside the model: {name}", charts=charts))
         if "x" in rows and len(set(_places(rows))) > 1:
             fields = {f"observed {label}": "observed", f"predicted {label}": "predicted"}

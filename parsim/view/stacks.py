@@ -146,7 +146,8 @@ class SnapshotStack:
         label, at = run.label(snapshot), float(run.times[snapshot])
         if self.parameter:
             state = self.states[position]
-            label, at = f"{label}, {'stable' if state['stable'] else 'unstable'}", state["value"]
+            stable = "stable" if state["all_modes_checked"] else "no growing mode found"
+            label, at = f"{label}, {stable if state['stable'] else 'unstable'}", state["value"]
         elif run.case.time.calendar:
             label = label.replace("T", " ")
         return {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parsim.analysis.spatial import text
+from parsim.analysis.spatial.states.report import SteadyReport
 from parsim.plot.stability import invasion_fields
 from parsim.storage.folder import RunFolder
 from parsim.storage.reading import SavedRun
@@ -42,6 +43,7 @@ def _branch_curves(report: Json, species: str) -> Iterator[Curve]:
 
 
 def _steady(content: Content, run: SavedRun, report: Json, selection: Selection) -> None:
+    report = SteadyReport.from_json(report).as_json()  # This fills in what an older report lacks.
     fields, branches = chosen_fields(run, selection), report["branches"]
     content.summary = [Section("The answer", list(text.steady_lines(report)))]
     if not branches:

@@ -15,7 +15,7 @@ from parsim.storage.ensemble import Ensemble
 from parsim.storage.folder import RunFolder
 from parsim.storage.reading import SavedRun
 from parsim.view import runs
-from parsim.view.content import Chart, Content, Curve, Section, Selection, strided
+from parsim.view.content import Chart, Content, Curve, Section, Selection
 from parsim.view.stacks import MOST_FRAMES, SnapshotStack, check_over, chosen_fields
 
 _MOST_MAPPED = 12  # So many members have their own fields on the page.
@@ -44,10 +44,8 @@ def _number(cell: str) -> float:
 
 def _spread(members: Sequence[RunFolder], most: int) -> list[RunFolder]:
     """Returns at most `most` members, evenly spread from the first to the last."""
-    return [
-        members[k]
-        for k in strided(len(members), max(1, math.ceil((len(members) - 1) / (most - 1))))
-    ]
+    chosen = np.linspace(0, len(members) - 1, min(most, len(members)))
+    return [members[round(k)] for k in chosen]
 
 
 def _in_time(members: Sequence[RunFolder], case: Case, selection: Selection) -> Section:
@@ -90,8 +88,8 @@ def _stacks(
     shown, room = _spread([each for each in members if each.snapshots()], _MOST_MAPPED), 1.0
     try:
         ensemble = Ensemble(path)
-    except InputError as error:
-        content.status += f" There is no mean over the members: {error}"
+    except InputError:
+        content.status += " A mean needs finished members that share their grid and their times."
     else:
         fields = {
             (f"mean of {each}" if each == formula else each): each

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
-from helpers import model, totals
+from helpers import ROOT, model, totals
 
 import parsim
 from parsim.cli.main import main
@@ -28,6 +28,17 @@ def test_a_model_without_space_has_its_series_alone():
         [chart] = data(path)["sections"][0]["charts"]
         assert (chart["title"], data(path)["stacks"]) == (title, [])
         assert chart["curves"][0]["y"] == pytest.approx(factor * totals("out")["u"])
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(ROOT.glob("tests/data/format-1/*/")), ids=lambda p: p.name
+)
+def test_a_folder_of_an_earlier_release_has_a_page(folder):
+    assert main(["view", str(folder), "-o", "page.html"]) == 0
+    frames = [frame for stack in data("page.html")["stacks"] for frame in stack["frames"]]
+    assert {frame["snapshot"] for frame in frames} == {
+        int(path.stem) for path in folder.glob("snapshots/*.h5")
+    }
 
 
 def test_a_failed_run_says_so_and_ends_the_watch():

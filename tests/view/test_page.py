@@ -87,6 +87,8 @@ def test_a_map_on_earth(browser):
     assert 1 < (years := saved[-1]["dense"][8, 6]) < 2
     day = np.datetime64("2021-01-01") + int((years - 1) * 365)
     assert browser.text("#value") == f"dense: {day}"
+    reached = [100 * np.isfinite(each["dense"][:10]).mean() for each in saved]
+    assert browser.traces("#history")[0][0]["y"] == shown(reached)
     browser.point(511.5, 5001.5)
     assert browser.text("#value") == "Outside the habitat"
     browser.choose("#field", "u<r and r>0")
@@ -100,11 +102,15 @@ def test_a_slice_moves_through_a_volume_on_a_phone(browser):
     last = snapshots("out")[-1][1]["u"]
     view(browser, "out", size=PHONE)
     browser.find("#slice").send_keys(Keys.HOME, Keys.RIGHT)
-    browser.point(4.5, 2.5)
+    assert browser.text("#place").startswith("Tap")
+    browser.tap(4.5, 2.5)
+    wait_for(lambda: "chosen places" in browser.text("#history-title"), 10)
+    assert [curve["y"][-1] for curve in browser.traces("#history")[0]] == shown([last[4, 2, 1]])
     assert (value(browser), browser.text("#depth")) == (shown(last[4, 2, 1]), "z = 1.5")
     browser.choose("#across", "Across x")
     browser.find("#slice").send_keys(Keys.END)
-    browser.point(1.5, 3.5)
+    browser.tap(1.5, 3.5)
+    wait_for(lambda: len(browser.traces("#history")[0]) == 2, 10)
     assert (value(browser), browser.text("#depth")) == (shown(last[5, 1, 3]), "x = 5.5")
     assert browser.run("return document.documentElement.scrollWidth") <= PHONE[0]
 
@@ -135,13 +141,16 @@ def test_an_open_page_follows_a_run_and_keeps_its_place(browser, monkeypatch):
     assert "it has reached t = 1, of t = 2" in browser.text("#status")
     browser.find("#time").send_keys(Keys.LEFT)
     browser.point(2.5, 0.3, click=True)
+    browser.drag((1, 0.1), (5, 0.4))
+    zoom = "return document.getElementById('map')._fullLayout.xaxis.range"
+    assert (zoomed := browser.run(zoom)) == pytest.approx([1, 5], abs=0.1)
     parsim.resume("out", quiet=True)
     watcher.join(60)
     assert not watcher.is_alive()
     wait_for(lambda: browser.text("#status") == "It ran from t = 0 to t = 2.", 30)
     wait_for(lambda: len(browser.traces("#history")[0][0]["y"]) == 5, 30)
     saved = [fields["u"] for _, fields in snapshots("out")]
-    assert browser.text("#when") == "t = 0.5"
+    assert (browser.text("#when"), browser.run(zoom)) == ("t = 0.5", zoomed)
     assert browser.traces("#map")[0][0]["y"] == shown(list(saved[1]))
     assert browser.traces("#history")[0][0]["y"] == shown([u[2] for u in saved])
     assert all(

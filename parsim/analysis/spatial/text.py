@@ -13,17 +13,17 @@ def _with_error(number: float, error: float | None) -> str:
 
 
 def _group_lines(entry: Report) -> Iterator[str]:
-    names, errors = ", ".join(entry["group"]), entry["grid_error"]
+    names, errors = ", ".join(entry["group"]), entry.get("grid_error", {})  # Older reports lack it.
     if "no_growth" in entry:
         yield f"{names}: no growth rate, since {entry['no_growth']}"
         return
     growth = float("-inf") if entry["growth"] is None else entry["growth"]
     verdict = "it invades" if growth > 0 else "it dies out"
-    yield f"{names}: growth when rare {_with_error(growth, errors['growth'])}, so {verdict}"
+    yield f"{names}: growth when rare {_with_error(growth, errors.get('growth'))}, so {verdict}"
     if entry["speed"] is None:
         yield f"  no spreading speed: {entry['no_speed']}"
     else:
-        speed = _with_error(entry["speed"], errors["speed"])
+        speed = _with_error(entry["speed"], errors.get("speed"))
         yield f"  spreading speed along x, with no walls in its way: {speed}"
 
 
@@ -31,11 +31,11 @@ def invasion_lines(report: Report) -> Iterator[str]:
     if report["period"]:
         yield f"Growth rates are Floquet exponents, over a period of {report['period']:g}."
     if report["R0"] is not None:
-        yield f"R0 = {_with_error(report['R0'], report['grid_error'].get('R0'))}"
+        yield f"R0 = {_with_error(report['R0'], report.get('grid_error', {}).get('R0'))}"
     for entry in {each["group"][0]: each for each in report["species"].values()}.values():
         yield from _group_lines(entry)
     for point in report["critical"]:
-        value = _with_error(point["value"], point["grid_error"])
+        value = _with_error(point["value"], point.get("grid_error"))
         yield f"{point['of']} invades {point['grows']} {report['vary'][0]} = {value}"
     if report["vary"] and not report["critical"]:
         yield f"No growth rate changes its sign over this range of {report['vary'][0]}."

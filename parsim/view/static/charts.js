@@ -3,8 +3,8 @@
 
 const INK = "#1d2733";
 const CHART_HEIGHT = 250;
-const LEGEND_ROW_HEIGHT = 20;
-const MANY_DOTS = 300;
+const [LEGEND_ROW_HEIGHT, LETTER_WIDTH, LETTERS_OF_SYMBOL] = [20, 8, 7];
+const [MANY_DOTS, MANY_CURVES] = [300, 8]; // More than these are drawn more lightly.
 // A curve that changes by less than this share of its size is flat, but for rounding.
 const FLAT = 1e-6;
 const NUMBERS = { exponentformat: "power", minexponent: 6, separatethousands: true };
@@ -13,7 +13,7 @@ const IS_TOUCH = matchMedia("(pointer: coarse)").matches;
 
 function axisLayout(title, more = {}) {
   return {
-    title: { text: plain(title), standoff: 6 },
+    title: { text: plain(title) },
     automargin: true,
     zeroline: false,
     gridcolor: "#edf0f4",
@@ -29,7 +29,7 @@ function drawPicture(container, traces, layout) {
     width: container.clientWidth,
     margin: { l: 44, r: IS_TOUCH ? 10 : 30, t: 10, b: 30 },
     font: { family: "system-ui, sans-serif", size: 12, color: INK },
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: 0 },
     hoverlabel: { namelength: -1 },
     modebar: { orientation: "v" },
     dragmode: IS_TOUCH ? false : "zoom",
@@ -100,6 +100,7 @@ function drawChart(container, chart, { clock, colours }, { isLog = false, cursor
     const showlegend = Boolean(curve.name) && !named.has(curve.name);
     if (showlegend) named.add(curve.name);
     const trace = curveTrace(curve, curve.x.map(position), colours[curve.colour % colours.length]);
+    if (!curve.name && chart.curves.length > MANY_CURVES) trace.opacity = 0.35;
     const hoverinfo = curve.name ? "x+y+name" : "x+y";
     return { name: plain(curve.name), legendgroup: curve.name, showlegend, hoverinfo, ...trace };
   });
@@ -110,11 +111,12 @@ function drawChart(container, chart, { clock, colours }, { isLog = false, cursor
   const xaxis = axisLayout(chart.x_label || (isDated ? "" : "time"), {
     type: isDated ? "date" : chart.is_log_x ? "log" : "linear",
   });
+  const legendLetters = [...named].reduce((sum, name) => sum + name.length + LETTERS_OF_SYMBOL, 0);
   const shapes = [];
   if (chart.level !== null && !isLog) shapes.push(ruler("y", chart.level));
   if (cursor !== null) shapes.push(ruler("x", position(cursor)));
   return drawPicture(container, traces, {
-    height: (chart.height ?? CHART_HEIGHT) + LEGEND_ROW_HEIGHT * Math.ceil(named.size / 3),
+    height: (chart.height ?? CHART_HEIGHT) + LEGEND_ROW_HEIGHT * Math.ceil((LETTER_WIDTH * legendLetters) / container.clientWidth),
     showlegend: named.size > 0,
     uirevision: `${chart.title} ${isLog}`,
     hovermode: "closest",

@@ -106,7 +106,7 @@ class Explorer {
   suggestion() {
     const { field } = this;
     field.liveliest ??= field.mostChangingCell();
-    return field.liveliest < 0 ? [] : [field.pointOf(0, field.liveliest)];
+    return field.liveliest < 0 || field.isTime ? [] : [field.pointOf(0, field.liveliest)];
   }
 
   async draw() {
@@ -138,7 +138,9 @@ class Explorer {
     byId("map").on("plotly_click", (event) => {
       follow(event);
       if (this.field.stack.frames.length < 2) return;
-      this.pins = [...this.pins, this.pointed(this.view())].slice(-MOST_PINS);
+      const point = this.pointed(this.view());
+      if (this.pins.some((pin) => String(pin) === String(point))) return; // A tap comes twice.
+      this.pins = [...this.pins, point].slice(-MOST_PINS);
       this.draw();
     });
   }
@@ -183,24 +185,31 @@ class Explorer {
     byId("place").textContent = [when, ...this.placeNames(point, view.frame)].join(" · ");
   }
 
-  drawHistory(view, frame) {
+  // Returns the title and the curves of the chart beside the map.
+  history(view) {
     const { field } = this;
-    const { frames, parameter, sites } = field.stack;
+    const { frames, sites } = field.stack;
+    const look = { x: frames.map((each) => each.at), hasDots: Boolean(sites) || frames.length < 30 };
+    // A time of arrival never changes once it is set, so a place has no series of it.
+    if (field.isTime) {
+      const curve = { ...look, name: "", y: field.coverage(), colour: 0 };
+      return [`${field.name}: the percentage of the area reached`, [curve]];
+    }
     const curves = view.places.map((point, colour) => {
       const cell = sites && field.cellAt(0, point);
-      return {
-        name: this.placeNames(point, view.frame)[0],
-        x: frames.map((each) => each.at),
-        y: frames.map((_, k) => (sites ? field.inFrame(k)[cell] : field.valueAt(k, point))),
-        hasDots: Boolean(sites) || frames.length < 30,
-        colour,
-      };
+      const y = frames.map((_, k) => (sites ? field.inFrame(k)[cell] : field.valueAt(k, point)));
+      return { ...look, name: this.placeNames(point, view.frame)[0], y, colour };
     });
+    const advice = `${IS_TOUCH ? "Tap" : "Click"} the picture to choose places.`;
+    const where = this.pins.length ? "at the chosen places" : `where it changes most. ${advice}`;
+    return [`${field.name} ${where}`, curves];
+  }
+
+  drawHistory(view, frame) {
+    const [title, curves] = this.history(view);
     byId("clear").hidden = !this.pins.length;
-    byId("history-title").textContent = this.pins.length
-      ? `${field.name} at the chosen places`
-      : `${field.name} where it changes most. ${IS_TOUCH ? "Tap" : "Click"} the picture to choose places.`;
-    const chart = { title: field.name, curves, x_label: parameter, y_label: "", level: null, height: 300 };
+    byId("history-title").textContent = title;
+    const chart = { title, curves, x_label: this.field.stack.parameter, y_label: "", level: null, height: 300 };
     return drawChart(byId("history"), chart, this.page, { isLog: view.isLog, cursor: frame.at });
   }
 

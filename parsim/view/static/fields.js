@@ -49,6 +49,14 @@ class Field {
     return spans.indexOf(Math.max(extremes(spans).high, 0));
   }
 
+  // Returns the percentage of the habitat's points that have a value, in each frame.
+  coverage() {
+    const count = (values) => values.reduce((sum, value) => sum + !Number.isNaN(value), 0);
+    const inside = this.backdrop ? count(this.backdrop) : this.size;
+    this.percentages ??= this.stack.frames.map((_, frame) => (100 * count(this.inFrame(frame))) / inside);
+    return this.percentages;
+  }
+
   coordinate(frame, axis, index) {
     const { start, step } = this.stack.frames[frame];
     return start[axis] + index * step[axis];
@@ -114,7 +122,9 @@ function scaleOf(field, view, clock) {
   }
   const linear = { range: unlessFlat(low, high), palette, ticks: {}, convert: (value) => value };
   if (field.isTime) {
-    const tickvals = indices(3).map((k) => low + (0.1 + 0.4 * k) * (high - low));
+    // A whole time is a midnight or an anniversary, which reads best.
+    const tidy = high - low > 5 ? Math.round : (t) => t;
+    const tickvals = [0.12, 0.5, 0.88].map((share) => tidy(low + share * (high - low)));
     const isDated = clock.hasDates && low <= high;
     const ticks = isDated ? { tickvals, ticktext: tickvals.map((t) => clock.text(t, high)) } : {};
     return { ...linear, palette: PALETTES.time, ticks };

@@ -57,7 +57,7 @@ function showWarnings(warnings) {
   const box = byId("warnings");
   box.hidden = !warnings.length;
   box.firstElementChild.textContent = `${warnings.length} warning${warnings.length > 1 ? "s" : ""} about this result`;
-  const sentence = (text) => text.replace(/^(the|a|an|in|some|no) /, (word) => word[0].toUpperCase() + word.slice(1));
+  const sentence = (text) => text.replace(/^the /, "The ");
   box.lastElementChild.replaceChildren(...warnings.map((text) => element("li", {}, sentence(text))));
 }
 
