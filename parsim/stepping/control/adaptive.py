@@ -357,12 +357,18 @@ class AdaptiveSteps(Integrator):
         """Goes down the ladder from `proposed` to a size that follows small populations."""
         present, size = self._state.size, proposed.size
         known_to_follow = 0.0 if trial.rates.too_fast else trial.tested_size
-        while size > max(known_to_follow, self.case.time.end / _MOST_GROWTH_STEPS):
+        least, longer = self.case.time.end / _MOST_GROWTH_STEPS, self._ladder.next_above(present)
+        if least < known_to_follow == present and size > longer:
+            # Growth has probably set the present size, and one test can show that it still does.
+            if self._linear_rates(trial.h, longer).too_fast:
+                return StepLimit(present, _GROWTH_REASON)
+            known_to_follow = longer
+        while size > max(known_to_follow, least):
             # If the search comes to the present size, that has already failed the test.
             if size != present and not self._linear_rates(trial.h, size).too_fast:
                 break
             smaller = self._ladder.round_down(_GROWTH_SEARCH_FACTOR * size)
-            size = max(smaller, present) if size > present else smaller
+            size = max(smaller, present, known_to_follow) if size > present else smaller
         return StepLimit(size, _GROWTH_REASON) if size < proposed.size else proposed
 
     # Changing the scheme

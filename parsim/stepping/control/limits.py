@@ -53,6 +53,9 @@ class SizeLadder(NamedTuple):
         rung = math.floor(self.per_octave * math.log2(size) + ROUNDING)
         return float(2.0 ** (rung / self.per_octave))
 
+    def next_above(self, size: float) -> float:
+        return self.round_down(size * 2.0 ** (1 / self.per_octave))
+
 
 def ladder_for(scheme: Scheme) -> SizeLadder:
     """Solvers keep coefficients and preconditioners for each size, so theirs changes seldom."""
