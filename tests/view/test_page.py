@@ -152,6 +152,8 @@ def test_an_open_page_follows_a_run_and_keeps_its_place(browser, monkeypatch):
     saved = [fields["u"] for _, fields in snapshots("out")]
     assert (browser.text("#when"), browser.run(zoom)) == ("t = 0.5", zoomed)
     assert browser.traces("#map")[0][0]["y"] == shown(list(saved[1]))
+    browser.point(4.5, 0.3)
+    assert value(browser) == shown(saved[1][4])
     assert browser.traces("#history")[0][0]["y"] == shown([u[2] for u in saved])
     assert all(
         url.startswith(Path("out/view.html").resolve().as_uri()) for url in browser.requests()

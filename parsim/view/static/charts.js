@@ -62,6 +62,14 @@ function unlessFlat(low, high) {
   return high === 0 ? [0, 1] : [low - 0.05 * Math.abs(high), high + 0.05 * Math.abs(high)];
 }
 
+// Over a few decades, Plotly would label a logarithmic axis with bare digits.
+function logAxis(values) {
+  const { high, leastPositive } = extremes(values);
+  const decades = Math.log10(high / leastPositive);
+  if (decades > 3) return { type: "log", dtick: Math.ceil(decades / 7) };
+  return { type: "log", tickformat: "~g", ...(decades > 0.7 && { dtick: "D2" }) };
+}
+
 function ruler(axis, at) {
   const other = axis === "x" ? "y" : "x";
   const ends = { [`${axis}0`]: at, [`${axis}1`]: at, [`${other}0`]: 0, [`${other}1`]: 1 };
@@ -104,13 +112,13 @@ function drawChart(container, chart, { clock, colours }, { isLog = false, cursor
     const hoverinfo = curve.name ? "x+y+name" : "x+y";
     return { name: plain(curve.name), legendgroup: curve.name, showlegend, hoverinfo, ...trace };
   });
-  const { low, high } = extremes(chart.curves.flatMap((curve) => curve.y));
+  const all = (key) => chart.curves.flatMap((curve) => curve[key]);
+  const { low, high } = extremes(all("y"));
   const range = unlessFlat(low, high);
-  const yaxis = axisLayout(chart.y_label, { type: isLog ? "log" : "linear" });
+  const yaxis = axisLayout(chart.y_label, isLog ? logAxis(all("y")) : { type: "linear" });
   if (!isLog && range[1] !== high) yaxis.range = range;
-  const xaxis = axisLayout(chart.x_label || (isDated ? "" : "time"), {
-    type: isDated ? "date" : chart.is_log_x ? "log" : "linear",
-  });
+  const xScale = chart.is_log_x ? logAxis(all("x")) : { type: isDated ? "date" : "linear" };
+  const xaxis = axisLayout(chart.x_label || (isDated ? "" : "time"), xScale);
   const legendLetters = [...named].reduce((sum, name) => sum + name.length + LETTERS_OF_SYMBOL, 0);
   const shapes = [];
   if (chart.level !== null && !isLog) shapes.push(ruler("y", chart.level));

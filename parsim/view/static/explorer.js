@@ -2,6 +2,7 @@
 "use strict";
 
 const MOST_PINS = 5;
+const CLICK_PIXELS = 8; // A press that moves further than this is a drag.
 // Playing takes about so long, with each frame shown for a time between these two.
 const [PLAY_MILLISECONDS, QUICKEST_FRAME, SLOWEST_FRAME] = [8000, 40, 500];
 
@@ -21,9 +22,13 @@ class Explorer {
     this.pointer = null;
     this.player = null;
     this.queue = Promise.resolve();
+    this.listen();
     for (const id of ["stack", "field"]) byId(id).onchange = () => this.load();
     for (const id of ["log", "rescale", "time", "slice"]) byId(id).oninput = () => this.draw();
-    byId("across").onchange = () => this.draw();
+    byId("across").onchange = () => {
+      this.pointer = null; // It was a place in another plane.
+      this.draw();
+    };
     byId("play").onclick = () => this.togglePlay();
     byId("clear").onclick = () => {
       this.pins = [];
@@ -125,24 +130,39 @@ class Explorer {
       (view.axes.length === 1 ? drawProfile : drawMap)(byId("map"), field, view, page),
       field.stack.frames.length > 1 && this.drawHistory(view, frame),
     ]);
-    this.listen();
   }
 
+  // The pointer is followed here, since Plotly's own events lag, and give a tap an earlier place.
   listen() {
-    byId("map").removeAllListeners();
-    const follow = ({ points: [{ x, y }] }) => {
-      this.pointer = [x, y];
-      this.writeReadout();
-    };
-    byId("map").on("plotly_hover", follow);
-    byId("map").on("plotly_click", (event) => {
-      follow(event);
-      if (this.field.stack.frames.length < 2) return;
-      const point = this.pointed(this.view());
-      if (this.pins.some((pin) => String(pin) === String(point))) return; // A tap comes twice.
-      this.pins = [...this.pins, point].slice(-MOST_PINS);
-      this.draw();
+    let press = null;
+    byId("map").addEventListener("pointermove", (event) => this.follow(event));
+    byId("map").addEventListener("pointerdown", (event) => {
+      press = event.button === 0 && this.follow(event) ? event : null;
     });
+    window.addEventListener("pointerup", ({ clientX, clientY }) => {
+      const isClick = press && Math.hypot(clientX - press.clientX, clientY - press.clientY) < CLICK_PIXELS;
+      if (isClick) this.pin();
+      press = null;
+    });
+    window.addEventListener("pointercancel", () => (press = null));
+  }
+
+  // Reads the value at an event's place. Returns false if that is not within the axes.
+  follow({ target, clientX, clientY }) {
+    if (!target.classList.contains("nsewdrag")) return false;
+    const box = target.getBoundingClientRect();
+    const { xaxis, yaxis } = byId("map").layout;
+    const along = ({ range: [low, high] }, share) => low + share * (high - low);
+    this.pointer = [along(xaxis, (clientX - box.left) / box.width), along(yaxis, (box.bottom - clientY) / box.height)];
+    this.writeReadout();
+    return true;
+  }
+
+  pin() {
+    const point = this.pointed(this.view());
+    if (this.field.stack.frames.length < 2 || this.pins.some((pin) => String(pin) === String(point))) return;
+    this.pins = [...this.pins, point].slice(-MOST_PINS);
+    this.draw();
   }
 
   // Returns the grid point or the site that is nearest to the pointer.

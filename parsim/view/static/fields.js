@@ -222,7 +222,7 @@ function drawMap(container, field, view, { clock, colours }) {
     margin: { l: 50, r: 10, t: 26, b: 46 },
     modebar: { orientation: "h" },
     showlegend: false,
-    hovermode: "closest",
+    hovermode: false,
     plot_bgcolor: field.backdrop ? SEA : "#f4f6f8",
     uirevision: `${view.axes} ${bounds}`,
     xaxis: axisOf(field, view, a, axis),
