@@ -113,7 +113,8 @@ function scaleOf(field, view, clock) {
     const floor = Math.max(leastPositive, high / 10 ** LOG_DECADES);
     const range = unlessFlat(Math.log10(floor), Math.log10(high));
     const span = range[1] - range[0];
-    const powers = indices(Math.ceil(span) + 2).map((k) => Math.floor(range[1]) - k);
+    const gap = span > 4 ? 2 : 1; // A phone has room for about five labels.
+    const powers = indices(Math.ceil(span) + 2).map((k) => Math.floor(range[1]) - gap * k);
     const factors = span > 2 ? [1] : span > 0.7 ? [1, 2, 5] : [];
     const marks = powers.flatMap((power) => factors.map((factor) => power + Math.log10(factor)));
     const tickvals = marks.length ? marks : range;
