@@ -21,7 +21,7 @@ dependencies:
   - numpy>=1.24
   - openpyxl>=3.1
   - pillow
-  - plotly>=5.24
+  - plotly>=6
   - scipy>=1.10
   - sympy>=1.12
   - threadpoolctl
