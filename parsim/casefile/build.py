@@ -181,21 +181,21 @@ def _unused_names(raw: Source, names: Namespace) -> tuple[str, ...]:
 
     If a setting made up such a name, it is probably misspelt, so that is an error.
     """
-    for key in sorted(raw.added_by_settings):
-        if (
-            len(key) == 2
-            and key[0] in ("parameters", "definitions")
-            and key[1] not in names.scope.used
-        ):
-            others = [name for name in raw.get(key[:1]) if name != key[1]]
-            hint = suggestion(key[1], others, "It has") or "Check the name."
-            raise raw.error(key, f"the case has no such name. {hint}")
     observed = (
         str(table.get(key, ""))
         for table in raw.get(("observations",), {}).values()
         for key in schema.OBSERVED_FORMULAS
     )
     effective = names.effective(re.findall(r"\w+", " ".join(observed)))
+    for key in sorted(raw.added_by_settings):
+        if (
+            len(key) == 2
+            and key[0] in ("parameters", "definitions")
+            and key[1] not in names.scope.used | effective
+        ):
+            others = [name for name in raw.get(key[:1]) if name != key[1]]
+            hint = suggestion(key[1], others, "It has") or "Check the name."
+            raise raw.error(key, f"the case has no such name. {hint}")
     return tuple(
         f"{table}.{name} has no effect: it is only in definitions that nothing uses."
         if name in names.scope.used

@@ -103,3 +103,4 @@ def test_until_takes_in_the_whole_of_a_year_or_a_day(until):
 def test_other_commands_ignore_both_tables():
     case = growth({"q": [0, 1]}, {"q": 0.5}, model="q*u", file="not there.csv")
     assert parsim.load(case).notes == ()
+    assert parsim.load(case, {"parameters.s": 1, "observations.counts.sd": "s"}).notes == ()
