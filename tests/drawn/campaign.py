@@ -2,10 +2,11 @@
 
 Every case meets the reference and another spelling. Each other formula costs seconds of compiling.
 So only the first draw of a structure has its formulas respelt and its commands compared, and the
-other draws have their units or their output times changed.
+other draws have their units or their output times changed. Every fourth structure is also read as a
+fit reads it.
 """
 
-from drawn import commands, judges, spellings
+from drawn import commands, judges, observed, spellings
 from drawn.generator import draw
 from drawn.structures import structures
 from drawn.verdicts import Verdict, verdict_of
@@ -48,5 +49,7 @@ def judge(number, variant):
     found[name] = verdict_of(judges.against_a_spelling, case, data, spelling(case))
     if not variant:
         found |= _COMPARISONS[number % len(_COMPARISONS)](structure, seed)
+    if variant == 1 and number % 4 == 1:
+        found["the rows of a fit"] = verdict_of(observed.against_tracked_numbers, case)
     for name, verdict in found.items():
         yield label, name, verdict

@@ -30,7 +30,7 @@ class Stopped(Exception):
         self.verdict = verdict
 
 
-def _call(case, function):
+def call(case, function):
     """Writes the case's files, and returns what `function` makes of the path, and its warnings."""
     printed = io.StringIO()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(printed):
@@ -47,15 +47,15 @@ def _call(case, function):
 
 def simulate(case):
     """Returns the dataset of a run, and its warnings as one text."""
-    return _call(case, lambda path: parsim.simulate(path, masked=True))
+    return call(case, lambda path: parsim.simulate(path, masked=True))
 
 
 def invasion(case):
-    return _call(case, parsim.invasion)[0]
+    return call(case, parsim.invasion)[0]
 
 
 def steady(case):
-    return _call(case, lambda path: parsim.steady(path, path.parent / "out", quiet=True))[0]
+    return call(case, lambda path: parsim.steady(path, path.parent / "out", quiet=True))[0]
 
 
 def verdict_of(judge, *arguments):
