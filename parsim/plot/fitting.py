@@ -18,15 +18,16 @@ Columns = Mapping[str, np.ndarray]
 _MODEL, _LATER = style.COLOURS[:2]
 _MOST_PANELS = 6  # A table gets at most so many panels of places or of times.
 _FEW_TIMES = 30  # With more times than this, residuals are not averaged at each.
-_THRESHOLD = 1.920729  # A 95% interval ends where -log L has risen by this much.
+THRESHOLD = 1.920729  # A 95% interval ends where -log L has risen by this much.
 _RESIDUAL_RANGE = 3.0
 
 
-def _where(rows: Columns, mask: np.ndarray) -> Columns:
+def rows_where(rows: Columns, mask: np.ndarray) -> Columns:
+    """Returns the rows that a mask or a list of indices picks."""
     return {name: values[mask] for name, values in rows.items()}
 
 
-def _places(rows: Columns) -> np.ndarray:
+def place_labels(rows: Columns) -> np.ndarray:
     """Returns a label for each row's place, which is empty for rows that have none."""
     if "region" in rows:
         return rows["region"]
@@ -36,7 +37,8 @@ def _places(rows: Columns) -> np.ndarray:
     return np.array(labels or [""] * rows["time"].size)
 
 
-def _evenly_chosen(times: Array) -> Array:
+def evenly_chosen(times: Array) -> Array:
+    """Returns as many of the distinct times as can have a panel, from the first to the last."""
     distinct = np.unique(times)
     return distinct[np.unique(np.linspace(0, distinct.size - 1, _MOST_PANELS).round().astype(int))]
 
@@ -74,7 +76,8 @@ def _draw_data(axes: style.Axes, at: Array, values: Array, uses: np.ndarray) -> 
             axes.plot(at[is_own], values[is_own], "o", color=colour, label=label, **look)
 
 
-def _means_by_time(rows: Columns, *names: str) -> Columns:
+def means_by_time(rows: Columns, *names: str) -> Columns:
+    """Returns one row for each time, with the means of the named columns."""
     times, first, inverse = np.unique(rows["time"], return_index=True, return_inverse=True)
     means = {name: np.bincount(inverse, rows[name]) / np.bincount(inverse) for name in names}
     return {"time": times, "use": rows["use"][first], **means}
@@ -108,24 +111,29 @@ def _table_panels(
     figure: Any, case: Case, inside: np.ndarray | None, rows: Columns, curves: Columns, label: str
 ) -> None:
     """Draws one table: by place if it has few, else along x, and in 2D or 3D as means and maps."""
-    places, times = _places(rows), _evenly_chosen(rows["time"])
+    places, times = place_labels(rows), evenly_chosen(rows["time"])
     distinct = list(dict.fromkeys(places.tolist()))
     if len(distinct) <= _MOST_PANELS and times.size > 1:
         panels = _grid(figure, len(distinct))
         for axes, place in zip(panels, distinct, strict=False):
-            own = _where(rows, places == place)
-            _series(axes, case, own, _where(curves, _places(curves) == place) if curves else own)
+            own = rows_where(rows, places == place)
+            _series(
+                axes,
+                case,
+                own,
+                rows_where(curves, place_labels(curves) == place) if curves else own,
+            )
             axes.set(title=place, ylabel=label)
     elif "y" not in rows:
         panels = _grid(figure, times.size)
         for axes, t in zip(panels, times, strict=False):
-            own = _where(rows, rows["time"] == t)
+            own = rows_where(rows, rows["time"] == t)
             _draw_model(axes, at := own.get("x", own["line"]), own)
             _draw_data(axes, at, own["observed"], own["use"])
             axes.set(title=_when(case, t), xlabel="x" if "x" in own else "line", ylabel=label)
     else:
         panels = _grid(figure, 6)
-        means = _means_by_time(rows, "observed", "predicted", "predicted_low", "predicted_high")
+        means = means_by_time(rows, "observed", "predicted", "predicted_low", "predicted_high")
         shown = {"fitted": rows["time"][rows["use"] == "fitted"].max(), "last": times[-1]}
         _series(panels[0], case, means, means)
         panels[0].set(ylabel=label, title="mean over the rows of each time")
@@ -133,7 +141,7 @@ def _table_panels(
         if shown["fitted"] == shown["last"]:
             shown["fitted"] = times[(times.size - 1) // 2]
         for pair, t in zip((panels[1:3], panels[4:6]), shown.values(), strict=True):
-            own = _where(rows, rows["time"] == t)
+            own = rows_where(rows, rows["time"] == t)
             both = np.append(own["observed"], own["predicted"])
             for axes, name in zip(pair, ("observed", "predicted"), strict=True):
                 dots = _map(axes, case, inside, own, name, vmin=both.min(), vmax=both.max())
@@ -145,7 +153,7 @@ def _table_panels(
 def _calibration(axes: style.Axes, rows: Columns, label: str) -> None:
     """Draws the mean of the data against that of the model, in ten groups of like predictions."""
     for use, colour in (("fitted", "k"), ("forecast", _LATER)):
-        own = _where(rows, rows["use"] == use)
+        own = rows_where(rows, rows["use"] == use)
         groups = [each for each in np.array_split(np.argsort(own["predicted"]), 10) if each.size]
         means = ([own[name][each].mean() for each in groups] for name in ("predicted", "observed"))
         axes.plot(*means, "o", color=colour, markersize=3.5)
@@ -159,7 +167,7 @@ def _grid(figure: Any, count: int) -> list[style.Axes]:
 
 
 def _panel_count(rows: Columns) -> int:
-    places, times = np.unique(_places(rows)).size, _evenly_chosen(rows["time"]).size
+    places, times = np.unique(place_labels(rows)).size, evenly_chosen(rows["time"]).size
     if places <= _MOST_PANELS and times > 1:
         return places
     return _MOST_PANELS if "y" in rows else times
@@ -197,7 +205,7 @@ def _residuals(
             rows = tables[name]
             axes.set_title(name)
             if kind == "map":
-                rows = _where(rows, rows["use"] == "fitted")
+                rows = rows_where(rows, rows["use"] == "fitted")
                 xy, inverse = np.unique([rows["x"], rows["y"]], axis=1, return_inverse=True)
                 sums, counts = (np.bincount(inverse.ravel(), w) for w in (rows["residual"], None))
                 means = {"x": xy[0], "y": xy[1], "residual": sums / counts}
@@ -209,7 +217,7 @@ def _residuals(
             axes.axhspan(-2, 2, color=_MODEL, alpha=0.13, linewidth=0)
             axes.axhline(0, color=_MODEL, linewidth=0.8)
             _draw_data(axes, at, rows["residual"], rows["use"])
-            means = dict(_means_by_time(rows, "residual"))
+            means = dict(means_by_time(rows, "residual"))
             if kind == "x":
                 axes.set_xlabel("x")
             elif means["time"].size < min(_FEW_TIMES, at.size):
@@ -247,10 +255,10 @@ def _profiles(path: Path, title: str, estimates: Mapping[str, Any]) -> None:
             values, rises = profile_curve(each)
             axes.plot(values, rises)
             axes.plot(*np.array(each["profile"]).T, "o", color=_MODEL, markersize=3)
-            axes.axhline(_THRESHOLD, color="k", linewidth=0.7, linestyle="--")
+            axes.axhline(THRESHOLD, color="k", linewidth=0.7, linestyle="--")
             for end in (end for end in each["interval"] if end is not None):
-                axes.vlines(end, 0, _THRESHOLD, color="k", linewidth=0.7, linestyle=":")
-            axes.set(xlabel=name, ylabel="rise of −log L", ylim=(-0.1, 1.8 * _THRESHOLD))
+                axes.vlines(end, 0, THRESHOLD, color="k", linewidth=0.7, linestyle=":")
+            axes.set(xlabel=name, ylabel="rise of −log L", ylim=(-0.1, 1.8 * THRESHOLD))
             _parameter_axis(axes, values)
 
 
@@ -263,10 +271,11 @@ def _pairs(path: Path, title: str, draws: Columns) -> None:
                 axes.remove()
                 continue
             if i == j:
-                axes.hist(draws[names[j]], 30, color=_MODEL)
+                axes.hist(draws[names[j]], "auto", color=_MODEL)
                 axes.set_yticks([])
             else:
-                look = {"markersize": 1.5, "alpha": 0.4, "rasterized": True}
+                size = 1.5 if draws[names[j]].size > 1000 else 3
+                look = {"markersize": size, "alpha": 0.4, "rasterized": True}
                 axes.plot(draws[names[j]], draws[names[i]], "o", markeredgewidth=0, **look)
                 axes.tick_params(labelleft=j == 0)
             axes.xaxis.set_major_locator(ticker.MaxNLocator(3))

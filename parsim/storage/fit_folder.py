@@ -75,6 +75,8 @@ class FitFolder(RunFolder):
                 for path in (*self._results(), *self.journal.glob("*.jsonl"), self.log):
                     if path != self.fitted:
                         path.unlink(missing_ok=True)
+                if files.has_mark(page := self.path / "view.html"):
+                    page.unlink()
             self.journal.mkdir(parents=True, exist_ok=True)
             self.stop.unlink(missing_ok=True)
         mark = {"format": FORMAT_VERSION, "fingerprint": fingerprint}

@@ -11,13 +11,13 @@ from parsim.expressions import symbols as sym
 from parsim.fitting.report import FitReport
 from parsim.model.case import Case
 from parsim.plot.fitting import (
-    _THRESHOLD,
+    THRESHOLD,
     Columns,
-    _evenly_chosen,
-    _means_by_time,
-    _places,
-    _where,
+    evenly_chosen,
+    means_by_time,
+    place_labels,
     profile_curve,
+    rows_where,
 )
 from parsim.storage.fit_folder import FitFolder, read_columns, rows_of
 from parsim.view.content import Chart, Content, Curve, Json, Section, Selection
@@ -38,7 +38,7 @@ def _data(x: np.ndarray, y: np.ndarray, uses: np.ndarray) -> Iterator[Curve]:
 
 
 def _beside_model(title: str, rows: Columns, model: Columns, axis: str = "time") -> Chart:
-    model = _where(model, np.argsort(model[axis], kind="stable"))
+    model = rows_where(model, np.argsort(model[axis], kind="stable"))
     bands = [
         Curve(name, model[axis], model[f"{key}_low"], "band", colour, model[f"{key}_high"])
         for key, (name, colour) in _BANDS.items()
@@ -51,22 +51,22 @@ def _beside_model(title: str, rows: Columns, model: Columns, axis: str = "time")
 
 def _table_charts(case: Case, rows: Columns, curves: Columns, label: str) -> Iterator[Chart]:
     """Yields the data beside the model: by place if there are few, else along x or as means."""
-    places = _places(rows)
-    distinct, times = dict.fromkeys(places.tolist()), _evenly_chosen(rows["time"])
+    places = place_labels(rows)
+    distinct, times = dict.fromkeys(places.tolist()), evenly_chosen(rows["time"])
     residuals, axis = rows, "time"
     if len(distinct) == 1 or (len(distinct) <= _MOST_PLACES and times.size > 1):
         for place in distinct:
-            own = _where(rows, places == place)
-            model = _where(curves, _places(curves) == place) if curves else own
+            own = rows_where(rows, places == place)
+            model = rows_where(curves, place_labels(curves) == place) if curves else own
             yield _beside_model(f"{label} at {place}" if place else label, own, model)
     elif "x" in rows and "y" not in rows:
         axis = "x"
         for t in times.tolist():
-            own = _where(rows, rows["time"] == t)
+            own = rows_where(rows, rows["time"] == t)
             yield _beside_model(f"{label}, {when(case, t)}", own, own, axis)
     else:
         columns = (key for key in rows if key == "observed" or key.startswith("predicted"))
-        means, residuals = _means_by_time(rows, *columns), _means_by_time(rows, "residual")
+        means, residuals = means_by_time(rows, *columns), means_by_time(rows, "residual")
         yield _beside_model(f"{label}, as the mean over all places", means, means)
         if "x" not in rows:  # Regions have no dots on the map.
             dots = list(_data(rows["predicted"], rows["observed"], rows["use"]))
@@ -84,7 +84,7 @@ def _profiles(estimates: Json) -> Section:
             found = np.transpose(estimate["profile"])
             curves = [Curve("", values, rises), Curve("", found[0], found[1], "dots")]
             is_wide = bool(0 < 10 * values.min() < values.max())
-            charts.append(Chart(name, curves, name, "rise of −log L", is_wide, _THRESHOLD))
+            charts.append(Chart(name, curves, name, "rise of −log L", is_wide, THRESHOLD))
     line = "Values at which a curve lies below the dotted line make up the 95% interval."
     return Section("How well the data fix each parameter", [line], charts=charts)
 
@@ -131,7 +131,7 @@ def read(folder: FitFolder, selection: Selection) -> Content:
         label = summary["column"] or name
         charts = list(_table_charts(case, rows, rows_of(curves, name), label))
         content.sections.append(Section(f"The data beside the model: {name}", charts=charts))
-        if "x" in rows and len(set(_places(rows))) > 1:
+        if "x" in rows and len(set(place_labels(rows))) > 1:
             fields = {f"observed {label}": "observed", f"predicted {label}": "predicted"}
             fields["residual"] = "residual"
             content.stacks.append(SiteStack(name, case, rows, fields, heights, 1 / len(tables)))
