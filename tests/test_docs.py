@@ -80,7 +80,7 @@ def test_the_site_builds_with_search_and_equations_and_no_broken_link():
 
 
 def test_links_lead_somewhere_and_pictures_stay_small():
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "benchmarks/README.md", *(ROOT / "parsim").rglob("*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
     assert 0 < sum(path.stat().st_size for path in (ROOT / "docs/pictures").rglob("*")) < 5e6

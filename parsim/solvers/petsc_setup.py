@@ -10,7 +10,7 @@ from typing import Any
 from parsim.model.case import Case
 
 # Multigrid wins once the condition number passes the first of these, or the second if it must be
-# set up again at every stage. docs/performance.md has the measurements.
+# set up again at every stage. benchmarks/README.md has the measurements.
 MULTIGRID_ABOVE = 150.0
 MULTIGRID_ABOVE_IF_REBUILT = 800.0
 MULTIGRID = ("gamg", "hypre", "ml")
