@@ -21,7 +21,7 @@ from parsim.inputs import dates
 from parsim.inputs.series import marked_values
 from parsim.inputs.tables import cells, selection, times
 from parsim.inputs.tables.cells import TableError
-from parsim.inputs.tables.layout import Table, read_table
+from parsim.inputs.tables.layout import Table, folded, read_table
 from parsim.model.case import Case
 from parsim.model.source import Source
 from parsim.schedule import SAME_TIME
@@ -109,9 +109,10 @@ class ObservationFile:
             table = read_table(self.path, expected, self._text("sheet"))
             self._table = selection.select_rows(table, condition)
         axes = "xyz"[: case.domain.ndim * case.domain.has_space]
-        in_file = [word for word in words if word in table.names and word not in (*axes, "t")]
-        self.columns = [word for word in in_file if word not in names.scope.declared]
-        self._hidden = [word for word in in_file if word in names.scope.declared]
+        declared, headers = names.scope.declared, set(map(folded, table.names))
+        free = [word for word in words if word not in (*declared, *axes, "t", "model")]
+        self.columns = [word for word in free if folded(word) in headers]
+        self._hidden = [word for word in words if word in declared and word in table.names]
 
     def _given(self, key: str) -> object:
         return self._raw.get((*self._at, key))
@@ -162,8 +163,12 @@ class ObservationFile:
         if self._at[1] in table.names:
             return table.find(self._at[1])
         taken = (*times.NAMES, *places.PLACE_NAMES, *selection.names_in(self._text("rows")))
-        named = (*self.columns, self._time_keys.column, self._text("region"))
-        left = [k for k, n in enumerate(table.names) if n.lower() not in taken and n not in named]
+        named = {*map(folded, (*self.columns, self._time_keys.column, self._text("region")))}
+        left = [
+            k
+            for k, n in enumerate(table.names)
+            if n.lower() not in taken and folded(n) not in named
+        ]
         if len(left) != 1:
             raise table.choice_error("column")
         return left[0]
@@ -196,8 +201,8 @@ class ObservationFile:
         if self._given("at") is not None:
             return np.full(len(table.rows), self._moment("at")), f"at = {self._given('at')}", []
         if not keys.column:
-            others = {*self.columns, *places.PLACE_NAMES} - {*times.NAMES}
-            taken = taken + [k for k, name in enumerate(table.names) if name in others]
+            others = {*map(folded, self.columns), *places.PLACE_NAMES} - {*times.NAMES}
+            taken = taken + [k for k, name in enumerate(table.names) if folded(name) in others]
         if not (kept := [k for k in range(len(table.names)) if k not in taken]):
             raise TableError("it has no times. Add a column, or give all rows one, as in at = 5.")
         rest = Table(

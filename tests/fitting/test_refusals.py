@@ -100,6 +100,13 @@ def test_until_takes_in_the_whole_of_a_year_or_a_day(until):
     assert rows.is_fitted.tolist() == [True, True, False]
 
 
+def test_columns_are_found_in_any_case_and_a_column_called_model_is_left_alone():
+    write_rows(Effort=[3, 4], Day=[1, 2], Model=["a", "b"], n=[7, 12])
+    case = growth(model="effort*u", sd="0.1*model")
+    (rows,) = FitProblem(parsim.load(case).source).observations
+    assert (list(rows.columns), rows.columns["effort"][1], rows.times[1]) == (["effort"], 4, 2)
+
+
 def test_other_commands_ignore_both_tables():
     case = growth({"q": [0, 1]}, {"q": 0.5}, model="q*u", file="not there.csv")
     assert parsim.load(case).notes == ()
