@@ -231,7 +231,8 @@ def _parameter_axis(axes: style.Axes, values: Array) -> None:
     """Makes the horizontal axis logarithmic if the values span over a decade."""
     if values.min() > 0 and values.max() > 10 * values.min():
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_major_locator(ticker.LogLocator(numticks=4))
+        axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.3g}"))
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(4))

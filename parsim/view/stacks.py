@@ -224,7 +224,7 @@ class SiteStack:
         case, domain = self.case, self.case.domain
         axes = "xy"[: domain.ndim]
         frames, frame_of = self._periods()
-        sites, site_of = np.unique([self.rows[a] for a in axes], axis=1, return_inverse=True)
+        sites, first, site_of = np.unique([self.rows[a] for a in axes], True, True, axis=1)
         # Half of the room is for the backdrop. A site's coordinates take that of three values each.
         room = most_values * self.share / 2
         stride = math.ceil(sites.shape[1] * (len(frames) * len(self.fields) + 6) / room)
@@ -246,6 +246,8 @@ class SiteStack:
             rows_in_slot.max() > 1
         )
         notes += [f"To keep this page small, it shows one place in {stride}."] * (stride > 1)
+        if is_regions := "region" in self.rows:
+            notes.append("Each region is a dot at its centre.")
         return {
             "name": self.name,
             "parameter": "",
@@ -255,6 +257,7 @@ class SiteStack:
                 for label, column in self.fields.items()
             ],
             "sites": [numbers(each[::stride]) for each in sites],
+            "site_names": self.rows["region"][first[::stride]].tolist() if is_regions else None,
             "notes": notes,
             **_grid(domain, window, inside, heights),
             "shape": _shape(window)[:2],

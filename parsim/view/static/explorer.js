@@ -174,12 +174,13 @@ class Explorer {
   }
 
   placeNames(point, frame) {
-    const { globe, units, frames } = this.field.stack;
+    const { globe, units, frames, site_names: siteNames } = this.field.stack;
     // A coordinate gets the decimals that tell one cell from the next.
     const decimals = frames[frame].step.map((step) => clamp(Math.ceil(1.5 - Math.log10(step)), 0, 20));
     const along = point.map((at, axis) => `${AXES[axis]}\u00a0=\u00a0${Number(at.toFixed(decimals[axis]))}`).join(", ");
     const degrees = globe ? formatDegrees(globe, frames[frame].bounds, point) : "";
-    return [degrees, `${along} ${units}`.trim()].filter(Boolean);
+    const region = siteNames?.[this.field.cellAt(frame, point)];
+    return [region, degrees, `${along} ${units}`.trim()].filter(Boolean);
   }
 
   writeReadout() {

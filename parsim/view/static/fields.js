@@ -145,13 +145,16 @@ function axisOf(field, view, axis, more = {}) {
   return axisLayout(title, { range, exponentformat: "none", ...more });
 }
 
-function pinTrace(view, colours, heightOf) {
+function pinTrace(view, colours, heightOf, onSites = false) {
   const color = view.pins.map((_, k) => colours[k]);
   return {
     x: view.pins.map((point) => point[view.axes[0]]),
     y: view.pins.map(heightOf),
     mode: "markers",
-    marker: { color, size: 12, line: { color: "white", width: 2 } },
+    // On a site, a ring leaves the site's own colour in sight.
+    marker: onSites
+      ? { color, size: 20, symbol: "circle-open", line: { width: 3 } }
+      : { color, size: 12, line: { color: "white", width: 2 } },
     hoverinfo: "skip",
   };
 }
@@ -209,7 +212,7 @@ function drawMap(container, field, view, { clock, colours }) {
     const look = { zmin, zmax, colorscale: scale.palette, colorbar, opacity: stack.has_relief ? 0.75 : 1 };
     traces.push({ ...grid, ...look, z: field.plane(values, view, scale.convert), hoverinfo: "none" });
   }
-  traces.push(pinTrace(view, colours, (point) => point[b]));
+  traces.push(pinTrace(view, colours, (point) => point[b], Boolean(stack.sites)));
 
   // A map keeps its true shape, unless it is so long and thin that nothing could be seen.
   const aspect = (bounds[b][1] - bounds[b][0]) / (bounds[a][1] - bounds[a][0]);
