@@ -22,7 +22,8 @@ from parsim.casefile.build import load
 from parsim.casefile.resolved import first_difference, identity
 from parsim.errors import InputError, ParsimError, suggestion
 from parsim.inputs.tables.cells import TableError
-from parsim.inputs.tables.layout import read_table
+from parsim.inputs.tables.layout import Table, read_table
+from parsim.inputs.tables.lines import read_lines
 from parsim.model.case import Case
 from parsim.model.source import Source
 from parsim.parallel.collective import on_root
@@ -109,10 +110,18 @@ def _full_key(base: Case, key: str) -> str:
     return key if base.source.get(("parameters", key)) is None else f"parameters.{key}"
 
 
+def _table_of_draws(path: Path, base: Case) -> Table:
+    """Reads a table that may have a single column, which `read_table` would not take for one."""
+    rows = [(line, [text.strip(' "')]) for line, text in read_lines(path, "") if text.strip()]
+    if len(rows) > 1 and re.fullmatch(r"[\w.]+", rows[0][1][0]):
+        return Table(rows[0][1], rows[1:])
+    return read_table(path, {name.lower() for name in base.source.get(("parameters",), {})})
+
+
 def read_draws(base: Case, path: Path) -> list[dict[str, str]]:
     """Reads a table with a column for each key and a row for each member, such as draws.csv."""
     try:
-        table = read_table(path, {name.lower() for name in base.source.get(("parameters",), {})})
+        table = _table_of_draws(path, base)
         for name in table.names:
             if "." not in (key := _full_key(base, name)) and key != "seed":
                 hint = suggestion(name, base.parameters) or "Remove it, or name a parameter."
