@@ -47,7 +47,7 @@ LAYOUT: dict[str, Any] = {
     "observations": {
         ANY_NAME: _keys(
             "file sheet rows time date_format column nodata model distribution sd size trials "
-            "at until accumulate region regions"
+            "at until accumulate dated region regions"
         )
     },
 }

@@ -32,12 +32,14 @@ class Curvature(NamedTuple):
         is_flat: Marks the parameters on which the predictions have no slope.
         combinations: Lists the groups of parameters that can be told only together.
         has_error: Marks the parameters that have a standard error.
+        is_quadratic: False if second differences have contradicted the Fisher information.
     """
 
     covariance: Array
     is_flat: np.ndarray
     combinations: list[list[int]]
     has_error: np.ndarray
+    is_quadratic: bool = True
 
 
 def expected_curvature(best: Optimum) -> Curvature:
@@ -84,5 +86,5 @@ def observed_curvature(best: Optimum, values_at: Callable[[Sequence[Array]], lis
         hessian[i, j] = hessian[j, i] = along if i == j else mixed
     low, high = np.linalg.eigvalsh(hessian)[[0, -1]]
     if not 1 / _PLAUSIBLE < low <= high < _PLAUSIBLE:
-        return expected
+        return expected._replace(is_quadratic=False)
     return expected._replace(covariance=axes.T @ np.linalg.solve(hessian, axes))

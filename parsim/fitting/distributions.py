@@ -82,6 +82,12 @@ class Distribution(ABC):
         """Returns the centre's link and the shape's logarithm, as [2, row]."""
         return np.array([self.link(self.centre), np.log(self.shape)])
 
+    def share_changed(self, change: Array) -> float:
+        """Returns the largest relative change that a change of `natural` stands for."""
+        is_identity = self.centre_range[0] < 0
+        unit = (abs(self.centre).max(initial=0.0) or 1.0) if is_identity else 1.0
+        return float(np.nan_to_num(abs(change) / [[unit], [1.0]]).max(initial=0.0))
+
     def residuals(self) -> Array:
         """Returns each row's distance from its centre, in standard deviations (Pearson's)."""
         spread = np.sqrt(self.information()[0])

@@ -14,8 +14,10 @@ from parsim.fitting.report import Estimate
 from parsim.fitting.search import Optimum
 
 # Two searches have ended at different optima if -log L differs by this much, or if they are so
-# many standard errors apart.
-_OTHER_VALUE, _OTHER_PLACE = 0.1, 4.0
+# many standard errors apart and also this share of a value.
+_OTHER_VALUE, _OTHER_PLACE, _OTHER_SHARE = 0.1, 4.0, 0.01
+# A standard error is withheld if its profile's interval is this many times as wide as it implies.
+_BELIED = 10.0
 # A search has stalled if a Newton step would still gain this much log-likelihood.
 _STALLED = 0.1
 # The grid's error gets a warning if it is this share of half the interval.
@@ -45,12 +47,18 @@ class Estimates:
 
     def _error(self, k: int) -> float | None:
         """Returns the standard error of a position."""
-        curvature = self._curvature
-        return math.sqrt(curvature.covariance[k, k]) if curvature.has_error[k] else None
+        if not self._curvature.has_error[k]:
+            return None
+        error = math.sqrt(self._curvature.covariance[k, k])
+        ends = [side.end for side in self._profiles[k]] if self._profiles else []
+        reach = max((abs(end - self._best.point[k]) for end in ends if end is not None), default=0)
+        return error if reach < _BELIED * Z95 * error else None
 
     def _ends(self, k: int) -> list[float | None]:
         if self._profiles:
-            return [side.end for side in self._profiles[k]]
+            # Within a combination, it is not the data that stop a profile at another's bound.
+            is_combined = self._is_combined(k)
+            return [None if is_combined and s.leans_on_range else s.end for s in self._profiles[k]]
         if self._method == "none" or (error := self._error(k)) is None:
             return [None, None]
         ends = (self._best.point[k] + sign * Z95 * error for sign in (-1, 1))
@@ -91,9 +99,9 @@ class Estimates:
                 "search cannot move it, and its estimate is rough at best. If it stands in a "
                 'condition such as "x < p", write a smooth step, such as "1/(1 + exp((x - p)/w))".'
             )
-        if self._is_combined(k):
+        if self._is_combined(k) or own.sd_of:
             return ""
-        if self._best.at_end[k] and not own.sd_of:
+        if self._best.at_end[k]:
             side = "upper" if self._best.point[k] > 0.5 else "lower"
             return (
                 f"{own.name} is at its {side} bound, {estimate.value:g}, and the data would take "
@@ -134,10 +142,11 @@ class Estimates:
         first = min(ends, key=lambda each: each.value)
         told = np.flatnonzero(self._curvature.has_error)
         errors = np.sqrt(np.diag(self._curvature.covariance))[told]
+        sizes = np.array([self._parameters[k].size(first.point[k]) for k in told])
 
         def is_elsewhere(end: Optimum, best: Optimum) -> bool:
             distances = abs(end.point - best.point)[told]
-            return bool((distances > np.maximum(_OTHER_PLACE * errors, 0.01)).any())
+            return bool((distances > np.maximum(_OTHER_PLACE * errors, _OTHER_SHARE * sizes)).any())
 
         others = [
             each
@@ -163,6 +172,11 @@ class Estimates:
                 f"the search stalled with about {gain:.2g} of log-likelihood still to gain, so "
                 "the estimates may not be the best. The model may not be smooth in its "
                 "parameters, or runs may fail nearby. Try other starts."
+            )
+        if not (self._curvature.is_quadratic or self._profiles):
+            yield (
+                "the likelihood is far from quadratic at the estimate, as where it has a jump or "
+                "a curved ridge, so the standard errors mislead. Use --intervals profile."
             )
         yield from self._other_optima(ends_of_starts)
         for group in self._curvature.combinations:

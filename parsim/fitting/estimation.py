@@ -16,6 +16,7 @@ from parsim.errors import InputError, RunError
 from parsim.fitting import search
 from parsim.fitting.curvature import expected_curvature
 from parsim.fitting.likelihood import Likelihood, Variant
+from parsim.fitting.parameters import FittedParameter
 from parsim.fitting.problem import FitProblem
 from parsim.fitting.profiles import ProfileSide, profile_side
 from parsim.fitting.search import Optimum
@@ -26,7 +27,7 @@ from parsim.simulation.progress import Reporter, clock
 # is so many times smaller, down to the least.
 _TOLERANCE, _TIGHTENING, _LEAST_TOLERANCE = 1e-5, 30.0, 1e-10
 # The steps are accurate enough if better ones move no estimate by this share of its standard error.
-# Data without noise have next to no standard error, so this share of the range is allowed anyway.
+# Data without noise have next to no standard error, so this share of a value is allowed anyway.
 _STEP_SHIFT, _NEGLIGIBLE_SHIFT = 0.02, 1e-5
 # A fixed step is the user's choice. It gets a warning if it moves an estimate by this many errors.
 _FIXED_STEP_SHIFT = 0.5
@@ -140,7 +141,8 @@ class Estimation:
             return math.inf, 0
         errors = np.sqrt(np.diag(expected_curvature(self.best).covariance))
         is_sd = np.array([bool(each.sd_of) for each in self._problem.parameters])
-        counts = (abs(shift) > _NEGLIGIBLE_SHIFT) & (errors > 0) & ~is_sd
+        sizes = np.array(list(map(FittedParameter.size, self._problem.parameters, self.best.point)))
+        counts = (abs(shift) > _NEGLIGIBLE_SHIFT * sizes) & (errors > 0) & ~is_sd
         shares = np.divide(abs(shift), errors, out=np.zeros(shift.size), where=counts)
         return float(shares.max()), int(shares.argmax())
 

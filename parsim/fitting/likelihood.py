@@ -30,6 +30,11 @@ from parsim.fitting.problem import FitProblem
 
 # A run with wild parameters can fail in these ways. It is then counted, and stepped back from.
 _FAILURES = (ParsimError, ArithmeticError, np.linalg.LinAlgError)
+# Slopes are taken over this share of a value. It is far above the jitter of automatic steps.
+_DIFFERENCE = 1e-4
+# A value near 0 may then change no row by the first of these shares, which rounding would spoil.
+# The difference is made so many times longer until it does, up to `_DIFFERENCE` of the range.
+_MEASURABLE, _LONGER = 1e-7, 300.0
 
 
 class Variant(NamedTuple):
@@ -138,6 +143,26 @@ class Likelihood:
         total, filled = self.recorded("value", point, compute)
         return total, np.array(filled)
 
+    def _slopes_by(self, k: int, point: Array, base: list[Distribution]) -> list[Array]:
+        """Returns each table's slopes by one parameter. The list is empty if the runs fail."""
+        own = self.problem.parameters[k]
+        difference = _DIFFERENCE * own.size(point[k])
+        while True:
+            moved, other = None, point.copy()
+            for position in (point[k] + difference, point[k] - difference):
+                if moved is None and 0 <= position <= 1:
+                    other[k] = position
+                    moved = self._attempt(other)
+            if moved is None:
+                return []
+            changes = [a.natural() - b.natural() for a, b in zip(moved, base, strict=True)]
+            share = max(
+                each.share_changed(change) for each, change in zip(base, changes, strict=True)
+            )
+            if share > _MEASURABLE or own.is_logarithmic or difference >= _DIFFERENCE:
+                return [change / (other[k] - point[k]) for change in changes]
+            difference = min(_LONGER * difference, _DIFFERENCE)
+
     def jacobians(self, point: Array) -> tuple[list[Distribution], list[Array]]:
         """Returns the distributions, and the slopes of each as [centre or shape, row, parameter].
 
@@ -148,12 +173,8 @@ class Likelihood:
         of_run = self.predictor.of_run(self.problem.values(point))
         # Parameters that need no run come first, while the run at the point is still at hand.
         for k in sorted(range(len(parameters)), key=lambda k: parameters[k].name in of_run):
-            difference = parameters[k].difference(point[k])
-            for step in (each for each in (difference, -difference) if 0 <= point[k] + each <= 1):
-                if moved := self._attempt(point + step * (np.arange(point.size) == k)):
-                    for out, before, after in zip(found, base, moved, strict=True):
-                        out[:, :, k] = (after.natural() - before.natural()) / step
-                    break
+            for out, slopes in zip(found, self._slopes_by(k, point, base), strict=False):
+                out[:, :, k] = slopes
         return base, [np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in found]
 
     def slopes(self, point: Array) -> Slopes:

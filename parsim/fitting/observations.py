@@ -14,7 +14,7 @@ from parsim.array_types import Array
 from parsim.casefile import schema, series_keys
 from parsim.casefile.namespace import Namespace
 from parsim.errors import InputError
-from parsim.fitting import places
+from parsim.fitting import accumulation, places
 from parsim.fitting.distributions import DISTRIBUTIONS, Distribution
 from parsim.fitting.places import PlacedRows, Places
 from parsim.inputs import dates
@@ -28,9 +28,7 @@ from parsim.schedule import SAME_TIME
 
 # A whole number in this range, and past the end of a run that has dates, is a calendar year.
 _CALENDAR_YEARS = range(1000, 9999)
-# An interval of accumulation is suspect if it is this many times as long as the usual one, and if
-# this share of all intervals is about as long as the usual one.
-_LONG_INTERVAL, _EVEN_SHARE = 1.9, 0.75
+_GROUPED = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 # A name that is followed by a bracket is a function's.
 _VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")
 
@@ -146,6 +144,10 @@ class ObservationFile:
                 )
         if own == "size" and self._given(own) is None:
             raise self._error(own, 'this key is missing. Write size = "phi", and fit phi.')
+        if self._given("dated") is not None and not self._given("accumulate"):
+            raise self._error(
+                "dated", "this is for intervals. Set accumulate = true, or remove it."
+            )
         if self._given("at") is not None and self._given("time") is not None:
             raise self._error("at", "this gives all rows one time. Remove it, or remove `time`.")
         if self._given("model") is None:
@@ -224,9 +226,10 @@ class ObservationFile:
 
     def _check_times(self, rows: Observations) -> None:
         end, span = self._case.time.end, self._case.time
+        starts = rows.times if rows.since is None else np.minimum(rows.since, rows.times)
         for is_faulty, problem in (
             (np.isnan(rows.times), "is missing. Fill it in, or delete the row."),
-            (rows.times < 0, "is before the start. Set an earlier time.origin, or use `rows`."),
+            (starts < 0, "is before the start. Set an earlier time.origin, or use `rows`."),
             (
                 rows.times > end * (1 + SAME_TIME),
                 f"is past the end of the run, {span.date(end) or f'{end:g}'}. Set a later "
@@ -234,7 +237,7 @@ class ObservationFile:
             ),
         ):
             if is_faulty.any():
-                t = rows.times[is_faulty][0]
+                t = np.where(starts < 0, starts, rows.times)[is_faulty][0]
                 when = "" if math.isnan(t) else f" {span.date(t) or f'{t:g}'}"
                 raise TableError(f"line {rows.lines[is_faulty][0]}: the time{when} {problem}")
 
@@ -253,35 +256,75 @@ class ObservationFile:
         if self._given("until") is not None and rows.is_fitted.all():
             yield "no row is later than `until`, so there is no forecast to score."
         if rows.since is not None:
-            yield from _interval_notes(rows, rows.times - rows.since)
+            yield from accumulation.suspect_intervals(
+                rows.lines, rows.since, rows.times, rows.place_numbers
+            )
+        if (is_rim := places.beside_open_walls(rows.places, self._case)[rows.place_numbers]).any():
+            yield (
+                f"{is_rim.sum()} row(s), such as line {rows.lines[is_rim][0]}, lie within half a "
+                "cell of a wall that is not closed. They read that cell, and not the wall, which "
+                'is an error of first order. Use more cells, or set domain.points = "nodes".'
+            )
+
+    def _data(self, column: int) -> Array:
+        """Returns a column's numbers. In a count, a comma can only group thousands."""
+        table, marks = self._table, series_keys.missing_marks(self._raw, self._names, self._at)
+        commas = [text for _, text in table.texts(column) if "," in text]
+        is_count = DISTRIBUTIONS[self._distribution].is_count and column == self._value_column()
+        is_grouped = all(map(_GROUPED.fullmatch, commas))
+        if is_count and is_grouped and any(not text.endswith(",000") for text in commas):
+            plain = [(line, [text.replace(",", "")]) for line, text in table.texts(column)]
+            return marked_values(Table([""], plain), 0, marks)
+        return marked_values(table, column, marks)
+
+    def _accumulating(self, rows: Observations) -> Observations:
+        """Gives the rows their intervals. Those that have none are left out, with a warning."""
+        calendar, numbers, notes = self._names.calendar, rows.place_numbers, []
+        if schema.choice(self._raw, (*self._at, "dated"), ("end", "start")) == "start":
+            since, ends = accumulation.intervals_from(rows.times, numbers, calendar)
+        else:
+            since, ends = accumulation.intervals_until(rows.times, numbers)
+        are_weeks = bool(calendar) and "week" in rows.time_from.lower()
+        is_doubtful = are_weeks or accumulation.are_months(ends[np.isfinite(ends)], calendar)
+        if is_doubtful and self._given("dated") is None:
+            notes.append(
+                "each row accumulates the model up to its time, which for a year, a month or a "
+                "week is its first moment. If a row counts the period that it names, set "
+                'dated = "start". Otherwise set dated = "end".'
+            )
+        if (is_instant := (ends == 0) & np.isfinite(rows.data)).any():
+            notes.append(
+                f"line {rows.lines[is_instant][0]} is at t = 0, when nothing has accumulated, and "
+                'is left out. Start the run one interval earlier, or set dated = "start".'
+            )
+        return replace(rows, since=since, times=ends, notes=tuple(notes)).only(~is_instant)
 
     def rows(self, is_one_number: bool) -> Observations:
         with self.reporting():
             table, values = self._table, self._value_column()
             placed = self._places(is_one_number, values)
             when, time_from, time_notes = self._times([values, *placed.columns])
-            marks = series_keys.missing_marks(self._raw, self._names, self._at)
-            data = marked_values(table, values, marks)
-            columns = {name: marked_values(table, table.find(name), marks) for name in self.columns}
-            accumulates = schema.choice(self._raw, (*self._at, "accumulate"), (False, True))
             until = math.inf if self._given("until") is None else self._moment("until", True)
-            is_full = np.isfinite([data, *columns.values()]).all(axis=0) & (placed.numbers >= 0)
             rows = Observations(
                 name=self._at[1],
                 path=self.path,
                 column=table.names[values],
                 distribution=self._distribution,
                 lines=np.array([line for line, _ in table.rows]),
-                data=data,
+                data=self._data(values),
                 times=when,
-                since=_previous_times(when, placed.numbers) if accumulates else None,
+                since=None,
                 places=placed.places,
                 place_numbers=placed.numbers,
-                columns=columns,
+                columns={name: self._data(table.find(name)) for name in self.columns},
                 is_fitted=when <= until * (1 + SAME_TIME),
                 time_from=time_from,
-                empty_rows=int((~is_full).sum()),
-            ).only(is_full)
+            )
+            if schema.choice(self._raw, (*self._at, "accumulate"), (False, True)):
+                rows = self._accumulating(rows)
+            is_full = np.isfinite([rows.data, *rows.columns.values()]).all(axis=0)
+            is_full &= rows.place_numbers >= 0
+            rows = replace(rows, empty_rows=int((~is_full).sum())).only(is_full)
             self._check_times(rows)
             is_faulty, why = rows.kind.faults(rows.data)
             if is_faulty.any():
@@ -290,30 +333,5 @@ class ObservationFile:
                 )
             if not rows.is_fitted.any():
                 raise TableError("no row with a value is left to fit. Check `column` and `until`.")
-        notes = (*table.notes, *time_notes, *placed.notes, *self._notes(rows))
+        notes = (*table.notes, *time_notes, *placed.notes, *rows.notes, *self._notes(rows))
         return replace(rows, notes=tuple(f"observations.{rows.name}: {note}" for note in notes))
-
-
-def _previous_times(when: Array, place_numbers: np.ndarray) -> Array:
-    """Returns the latest earlier time of a row at the same place, or 0 if there is none."""
-    visits, inverse = np.unique(
-        np.column_stack([place_numbers, np.nan_to_num(when)]), axis=0, return_inverse=True
-    )
-    previous = np.append(0.0, np.where(visits[1:, 0] == visits[:-1, 0], visits[:-1, 1], 0.0))
-    return previous.clip(min=0.0)[inverse.ravel()]
-
-
-def _interval_notes(rows: Observations, intervals: Array) -> Iterator[str]:
-    """Warns of a row that accumulates over no time, or over far longer than the others do."""
-    usual, longest = float(np.median(intervals)), intervals.argmax()
-    is_even = np.mean(np.isclose(intervals, usual, rtol=0.15)) >= _EVEN_SHARE
-    if is_even and intervals[longest] >= _LONG_INTERVAL * usual > 0:
-        yield (
-            f"line {rows.lines[longest]} accumulates the model over {intervals[longest]:g}, and "
-            f"most rows over {usual:g}. If it should not, put a row with an empty value before it."
-        )
-    if (is_instant := (intervals == 0) & (rows.data != 0)).any():
-        yield (
-            f"line {rows.lines[is_instant][0]} is at t = 0, when nothing has accumulated. A row's "
-            "time is the end of its interval, so start the run one interval earlier."
-        )

@@ -14,10 +14,6 @@ from parsim.casefile.namespace import Namespace
 from parsim.errors import suggestion
 from parsim.model.source import Key, Source
 
-# Slopes are taken over this share of a value. It is far above the jitter of automatic steps.
-_DIFFERENCE = 1e-4
-# A value near 0 has no size of its own, so it counts as at least this share of its range.
-_LEAST_SIZE = 1e-3
 _PRIOR_ARGUMENTS = {"normal": 2, "lognormal": 2, "exponential": 1}
 _PRIOR = re.compile(r"\s*(\w+)\s*\((.*)\)\s*")
 
@@ -77,13 +73,14 @@ class FittedParameter:
         """Returns the derivative of the value by the position."""
         return self._span * (self.value(position) if self.is_logarithmic else 1.0)
 
-    def difference(self, position: float) -> float:
-        """Returns the change of position over which to take a slope. It points into the range."""
-        size = 1.0
-        if not self.is_logarithmic:
-            size = max(abs(self.value(position)), abs(self.start), _LEAST_SIZE * self._span)
-        step = _DIFFERENCE * min(1.0, size / self._span)
-        return step if position + step <= 1 else -step
+    def size(self, position: float) -> float:
+        """Returns the change of position that would about double the value, but at most 1.
+
+        It is the unit in which a change is small or large. A rate of 10⁻⁸ in the range from 0 to 1
+        has a tiny one. The value 0 has none of its own, and gets that of its start, or else 1.
+        """
+        magnitude = 1.0 if self.is_logarithmic else abs(self.value(position)) or abs(self.start)
+        return min(1.0, magnitude / self._span) or 1.0
 
     def log_prior(self, position: float) -> float:
         """Returns the log of the prior's density by position. Without a prior, that is flat."""

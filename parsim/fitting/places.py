@@ -32,6 +32,7 @@ PLACE_NAMES = (*_LONGITUDES, *_LATITUDES, "x", "y", "z")
 _REGION_KEYS = ("file", "attribute", "crs")
 # A region counts as cut by the domain's edge if more than this share of it lies outside.
 _CUT_SHARE = 0.01
+_RIM = 0.49  # A point this many cells from a wall is clearly nearer to it than the first centre.
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,22 @@ def _overlaps(shape: object, domain: Domain) -> tuple[np.ndarray, Array]:
     areas = shapely.area(boxes) * is_whole
     areas[is_cut] = shapely.area(shapely.intersection(boxes[is_cut], shape))
     return np.ravel_multi_index((i, j), domain.shape, mode="wrap")[areas > 0], areas[areas > 0]
+
+
+def beside_open_walls(places: Places, case: Case) -> np.ndarray:
+    """Marks the points that lie between the outermost centres and a wall that is not closed."""
+    domain, is_beside = case.domain, np.zeros(len(places.centres), bool)
+    if places.shapes is not None or places.is_everywhere or domain.nodes:
+        return is_beside
+    for axis, ends in enumerate(domain.bounds):
+        for high in range(0 if domain.is_periodic(axis) else 2):
+            kinds = {
+                each.walls.sides[axis][high].kind for each in case.with_balances_as_rates.species
+            }
+            depths = (places.centres[:, axis] - ends[high]) * (-1 if high else 1)
+            is_near = (depths >= 0) & (depths < _RIM * domain.spacing[axis])
+            is_beside |= is_near & bool(kinds & {"value", "flux"})
+    return is_beside
 
 
 def _column(table: Table, spellings: tuple[str, ...]) -> int | None:

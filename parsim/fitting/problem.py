@@ -140,6 +140,12 @@ class FitProblem:
                 "cannot be. Correct the row, or set `trials` to the column with their number."
             )
 
+    def fits_scatter(self, name: str) -> bool:
+        """Returns whether the sd or the size of a table is estimated."""
+        if (shape := self.model.formulas[name].shape) is None:
+            return any(each.sd_of == name for each in self.parameters)
+        return shape.has(*(self._symbol(each) for each in self.parameters if not each.sd_of))
+
     @property
     def start(self) -> Array:
         return np.array([each.position(each.start) for each in self.parameters])

@@ -40,13 +40,15 @@ class ProfileSide(NamedTuple):
         end: The position at which the interval ends, or None if it is open.
         points: Each position that was tried, with the profile's rise there.
         better: A point that fits better than the estimate, if one was met. The rest is then void.
-        is_cut_short: Whether it is open because runs failed, and not because the range ended.
+        is_cut_short: Whether it is open because the profile was lost, as when runs fail.
+        leans_on_range: Whether another parameter has come to an end of its range by `end`.
     """
 
     end: float | None
     points: list[tuple[float, float]]
     better: Optimum | None = None
     is_cut_short: bool = False
+    leans_on_range: bool = False
 
 
 class _Tried(NamedTuple):
@@ -90,10 +92,15 @@ def profile_side(likelihood: Likelihood, best: Optimum, index: int, side: int) -
         slope = side * float(found.slopes.gradient @ _ridge(found, index)) / root if root else 0.0
         return _Tried(distance, root, slope, found)
 
+    def ending(distance: float, last: _Tried) -> ProfileSide:
+        is_held = last.optimum.at_end & last.optimum.is_varied & ~best.at_end
+        return ProfileSide(origin + side * distance, points, leans_on_range=bool(is_held.any()))
+
     ridge = _ridge(best, index)
     curvature = max(float(ridge @ best.slopes.information @ ridge), 0.0)
     near = inside = _Tried(0.0, 0.0, math.sqrt(curvature), best)
     outside, distance = None, min(inside.newton, _FIRST_STEP)
+    least_gap = _CLOSED**2 * distance
     while inside.distance < room and len(points) < _MOST_POINTS:
         tried = attempt(min(distance, room), near)
         is_falling = tried.slope * tried.distance < -_FALLING
@@ -102,14 +109,16 @@ def profile_side(likelihood: Likelihood, best: Optimum, index: int, side: int) -
             return ProfileSide(None, points, lowest)
         is_short = abs(tried.newton - tried.distance) < _SHORT_STEP * tried.distance
         if abs(tried.root - Z95) < _NEAR_ROOT and is_short and tried.newton <= room:
-            return ProfileSide(origin + side * tried.newton, points)
+            return ending(tried.newton, tried)
         inside, outside = (tried, outside) if tried.root < Z95 else (inside, tried)
-        if outside and outside.distance - inside.distance < _CLOSED * max(
-            outside.distance, _CLOSED
+        if outside and outside.distance - inside.distance < max(
+            _CLOSED * outside.distance, least_gap
         ):
             # The profile jumps here, unless the search beyond it had only lost the ridge.
-            if (outside := attempt(outside.distance, inside)).root >= Z95:
+            if (outside := attempt(outside.distance, inside)).root == math.inf:
                 break
+            if outside.root >= Z95:
+                return ending((inside.distance + outside.distance) / 2, inside)
             inside, outside = outside, None
             tried = inside
         near = tried if tried.root < Z95 + _SAFE_ROOT else inside
@@ -117,6 +126,4 @@ def profile_side(likelihood: Likelihood, best: Optimum, index: int, side: int) -
             distance = min(tried.newton, _GROWTH * inside.distance)
         elif not inside.distance < (distance := tried.newton) < outside.distance:
             distance = (inside.distance + outside.distance) / 2
-    if outside and math.isfinite(outside.root):
-        return ProfileSide(origin + side * (inside.distance + outside.distance) / 2, points)
     return ProfileSide(None, points, is_cut_short=inside.distance < room)

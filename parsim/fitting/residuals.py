@@ -24,6 +24,10 @@ _RARE, _MUCH_DISPERSION, _MUCH_CORRELATION = 0.005, 1.3, 0.1
 _LARGEST_RESIDUAL = 4.0
 # A prediction may leave its range by this share of the largest one, as the error of steps does.
 _STRAY_SHARE = 1e-3
+# Data that the model matches to this share of their size have no scatter but that of its steps.
+_EXACT = 1e-4
+# A scatter that is estimated from fewer spare rows than this is much too uncertain.
+_FEW_SPARE_ROWS = 5
 _REMEDIES = {
     "poisson": 'Use distribution = "negative-binomial"',
     "negative-binomial": "Fit `size`, or let it be smaller",
@@ -109,10 +113,11 @@ def _range_warnings(rows: Observations, law: Distribution) -> Iterator[str]:
         )
 
 
-def examine(predicted: Predicted, unknowns: float) -> tuple[Scatter, list[str]]:
+def examine(predicted: Predicted, unknowns: float, fits_scatter: bool) -> tuple[Scatter, list[str]]:
     """Returns the measures and the warnings of the fitted rows of one table.
 
-    `unknowns` is this table's share of the number of fitted parameters.
+    `unknowns` is this table's share of the number of fitted parameters. `fits_scatter` tells
+    whether its sd or its size is among them.
     """
     rows, whole = predicted.rows.only(used := predicted.rows.is_fitted), predicted.law
     shape = np.broadcast_to(whole.given_shape, used.shape)[used]
@@ -129,11 +134,24 @@ def examine(predicted: Predicted, unknowns: float) -> tuple[Scatter, list[str]]:
                 f"the data are overdispersed: they vary {dispersion:.3g} times as much as "
                 f'"{rows.distribution}" allows, so the intervals are too narrow. {remedy}.'
             )
+    if fits_scatter and freedom < _FEW_SPARE_ROWS:
+        warnings.append(
+            f"its scatter is estimated from only {rows.data.size} row(s), so the intervals are far "
+            f"too narrow. Add data, or give `{law.shape_key}` from other knowledge."
+        )
+    is_exact = isinstance(law, Normal) and bool(
+        abs(residuals * law.shape).max() < _EXACT * law.size_of(rows.data)
+    )
+    if is_exact and fits_scatter and freedom >= _FEW_SPARE_ROWS:
+        warnings.append(
+            "the model matches the data as closely as it is solved, so the intervals show only the "
+            "solver's error. To see what real data could tell, give `sd`."
+        )
     correlations = []
     for where, pairs in (("time", _pairs_in_time(rows)), ("space", _pairs_in_space(rows))):
         correlation, is_notable = _correlation(residuals, pairs)
         correlations.append(correlation)
-        if is_notable:
+        if is_notable and not is_exact:
             warnings.append(
                 f"the residuals are correlated in {where}, by {correlation:.2f} between "
                 "neighbours, so the intervals are too narrow. The model misses a pattern; look "

@@ -14,11 +14,16 @@ from scipy import optimize
 
 from parsim.array_types import Array
 from parsim.fitting.likelihood import Likelihood, Slopes
+from parsim.fitting.parameters import FittedParameter
 
 # A search ends when a Newton step would gain less log-likelihood than this. The estimates are then
 # within a thousandth of their standard errors.
 _PRECISE = 5e-7
-_MOST_EVALUATIONS = 200
+# It also ends after so many evaluations, or so many in a row that gain nothing, as at a jump.
+_MOST_EVALUATIONS, _MOST_IDLE = 200, 12
+# Its unit is the whole range, or so many times a small value. It begins this many units inside the
+# range, and begins anew if the unit has shrunk to the last of these shares.
+_SIZES_PER_UNIT, _INSIDE, _SHRUNK = 100.0, 1e-9, 0.1
 # No row's log-density is above this, so the sum with it is positive and has a square root.
 _MOST_PER_ROW = 100.0
 # `least_squares` never quite gets to an end of a range. A position counts as held by one if it is
@@ -88,50 +93,84 @@ def _as_least_squares(here: Optimum, root: float, moved: np.ndarray) -> Array:
     return np.vstack([first, np.sqrt(values.clip(0))[:, None] * vectors.T * scales])
 
 
+class _Search:
+    """One call of `least_squares`, whose x is 1 at the start and counts in each value's own size.
+
+    Its first trust region is as wide as x is long, and its tolerances are shares of x.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, start: Array, is_varied: np.ndarray, precision: float
+    ) -> None:
+        parameters = likelihood.problem.parameters
+        self._likelihood, self._is_varied, self._precision = likelihood, is_varied, precision
+        is_sd = np.array([bool(each.sd_of) for each in parameters])
+        self.moved, self._start = is_varied & ~is_sd, np.where(is_varied & is_sd, np.nan, start)
+        sizes = np.array(list(map(FittedParameter.size, parameters, np.nan_to_num(start))))
+        self.units = np.minimum(1.0, _SIZES_PER_UNIT * sizes)[self.moved]
+        self._offset = _MOST_PER_ROW * (likelihood.rows + 10)
+        self._bounds = [1 + (end - start[self.moved]) / self.units for end in (0, 1)]
+        # `least_squares` would move a start off the ends by itself, and then fail if that run did.
+        self._first = np.clip(1.0, self._bounds[0] + _INSIDE, self._bounds[1] - _INSIDE)
+        self.best, self._idle = self.at(self._point(self._first)), 0
+
+    def _point(self, x: Array) -> Array:
+        point = self._start.copy()
+        point[self.moved] = (point[self.moved] + (x - 1) * self.units).clip(0, 1)
+        return point
+
+    def at(self, point: Array) -> Optimum:
+        value, filled = self._likelihood.value(np.where(np.isnan(self._start), np.nan, point))
+        flat = Slopes(np.zeros(point.size), np.zeros((point.size, point.size)))
+        slopes = self._likelihood.slopes(filled) if value < math.inf else flat
+        return Optimum(filled, value, slopes, self._is_varied)
+
+    def _root(self, value: float) -> float:
+        return math.sqrt(2 * max(value + self._offset, 1.0))
+
+    def _residuals(self, x: Array) -> Array:
+        value = self._likelihood.value(self._point(x))[0]
+        self._idle = 0 if value < self.best.value - self._precision else self._idle + 1
+        if self._idle > _MOST_IDLE:
+            raise _Converged
+        return np.append(self._root(value), np.zeros(x.size))
+
+    def _jacobian(self, x: Array) -> Array:
+        self.best = self.at(self._point(x))
+        if self.best.gain(_NOISE) < self._precision:
+            raise _Converged
+        return _as_least_squares(self.best, self._root(self.best.value), self.moved) * self.units
+
+    def run(self) -> Optimum:
+        if self.best.value < math.inf and self.moved.any():
+            ftol = max(0.1 * self._precision / self._offset, 1e-15)
+            with suppress(_Converged), np.errstate(all="ignore"):
+                optimize.least_squares(
+                    *(self._residuals, self._first, self._jacobian, self._bounds),
+                    ftol=ftol,
+                    xtol=1e-9,
+                    gtol=None,
+                    max_nfev=_MOST_EVALUATIONS,
+                )
+        return self.best
+
+
 def maximise(
     likelihood: Likelihood, start: Array, held: int | None = None, precision: float = _PRECISE
 ) -> Optimum:
     """Searches from `start`. The parameter with the index `held` stays where it is."""
     is_varied = np.arange(start.size) != held
-    is_sd = np.array([bool(each.sd_of) for each in likelihood.problem.parameters])
-    moved, start = is_varied & ~is_sd, np.where(is_varied & is_sd, np.nan, start.clip(0, 1))
-    offset = _MOST_PER_ROW * (likelihood.rows + 10)
-
-    def point_of(x: Array) -> Array:
-        # The first trust region is as wide as x is long, so x is kept away from 0.
-        point = start.copy()
-        point[moved] = x - 1
-        return point
-
-    def at(point: Array) -> Optimum:
-        value, filled = likelihood.value(point)
-        flat = Slopes(np.zeros(point.size), np.zeros((point.size, point.size)))
-        slopes = likelihood.slopes(filled) if value < math.inf else flat
-        return Optimum(filled, value, slopes, is_varied)
-
-    def residuals(x: Array) -> Array:
-        root = math.sqrt(2 * max(likelihood.value(point_of(x))[0] + offset, 1.0))
-        return np.append(root, np.zeros(x.size))
-
-    # `least_squares` would move a start off the ends by itself, and then fail if that run did.
-    first = start[moved].clip(1e-9, 1 - 1e-9) + 1
-    best = at(point_of(first))
-
-    def jacobian(x: Array) -> Array:
-        nonlocal best
-        best = at(point_of(x))
-        if best.gain(_NOISE) < precision:
-            raise _Converged
-        return _as_least_squares(best, residuals(x)[0], moved)
-
-    if best.value < math.inf and moved.any():
-        with suppress(_Converged), np.errstate(all="ignore"):
-            limits = {"ftol": max(0.1 * precision / offset, 1e-15), "xtol": 1e-9, "gtol": None}
-            optimize.least_squares(
-                residuals, first, jacobian, (1, 2), max_nfev=_MOST_EVALUATIONS, **limits
-            )
-    if (is_on_end := moved & best.at_end).any() and held is None:
-        on_ends = at(point_of(np.where(is_on_end, best.point.round(), best.point)[moved] + 1))
+    best = (search := _Search(likelihood, start.clip(0, 1), is_varied, precision)).run()
+    # A value that has shrunk by decades needs a unit of its new size.
+    while best.gain(_NOISE) >= precision:
+        again = _Search(likelihood, best.point, is_varied, precision)
+        if not (again.units < _SHRUNK * search.units).any():
+            break
+        if not again.run().value < best.value - precision:
+            break
+        search, best = again, again.best
+    if (is_on_end := search.moved & best.at_end).any() and held is None:
+        on_ends = search.at(np.where(is_on_end, best.point.round(), best.point))
         return on_ends if on_ends.value <= best.value + precision else best
     return best
 

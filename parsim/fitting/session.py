@@ -107,7 +107,8 @@ class FitSession:
         (given,) = (each for each in problem.observations if each.name == rows.name)
         fitted = int(rows.is_fitted.sum())
         share = fitted / sum(each.rows.is_fitted.sum() for each in self._predicted)
-        scatter, warnings = residuals.examine(predicted, share * len(problem.parameters))
+        unknowns = share * len(problem.parameters)
+        scatter, warnings = residuals.examine(predicted, unknowns, problem.fits_scatter(rows.name))
         outside = given.data.size - rows.data.size
         record.observations[rows.name] = TableSummary(
             *(rows.column, rows.distribution, rows.time_from),

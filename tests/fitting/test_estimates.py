@@ -63,6 +63,34 @@ def test_wald_intervals_are_symmetric_on_the_scale_that_is_searched():
     assert K["interval"] == pytest.approx(K["value"] + reach * K["standard_error"])
 
 
+@pytest.mark.parametrize("start", [1e-10, 0.5])
+def test_a_tiny_value_in_a_wide_linear_range(start):
+    case, _, _ = drawn_growth("poisson", seed=3)
+    case["observations"]["counts"]["model"] = "1e9*q*u + c"
+    case["parameters"] |= {"r": 0.8, "K": 200, "q": 1e-9, "c": 0}
+    expected = fit(case | {"fit": {"q": [1e-10, 1e-8], "c": [-5, 5]}}, "by logarithm")
+    case["parameters"]["q"] = start
+    report = fit(case | {"fit": {"q": [0, 1], "c": [-5, 5]}})
+    assert report["warnings"] == []
+    errors = np.array(values(expected, "standard_error"))
+    assert values(report, "standard_error") == pytest.approx(errors, rel=0.01)
+    assert (abs(np.subtract(values(report), values(expected))) < 0.01 * errors).all()
+    gaps = np.subtract(values(report, "interval"), values(expected, "interval"))
+    assert (abs(gaps).max(axis=1) < 0.01 * errors).all()
+
+
+def test_rows_that_name_their_month_count_that_month():
+    days = np.array([0, 31, 59, 90, 120])
+    data = np.diff([integrate.quad(logistic, 0, t, (0.05, 150))[0] for t in days])
+    write_rows(year=[2021] * 4, month=[1, 2, 3, 4], n=0.3 * data)
+    case = growth({"q": [0.01, 1]}, {"r": 0.05, "q": 0.5}, model="q*u", accumulate=True, sd=1)
+    case["time"] = {"origin": "2021-01-01", "unit": "days", "end": 120}
+    warnings = " ".join(fit(case, "as ends", intervals="none")["warnings"])
+    assert "its first moment" in warnings and "line 2 is at t = 0" in warnings
+    report = fit(case, settings={"observations.counts.dated": "start"}, intervals="none")
+    assert values(report) == pytest.approx([0.3], rel=1e-4) and report["warnings"] == []
+
+
 def test_incidence_is_the_integral_since_the_row_before_even_if_that_is_empty():
     times = np.array([1.0, 2, 3.5, 4, 6, 7, 9, 12])
     effort = np.linspace(1, 2, times.size)

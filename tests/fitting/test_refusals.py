@@ -107,6 +107,12 @@ def test_columns_are_found_in_any_case_and_a_column_called_model_is_left_alone()
     assert (list(rows.columns), rows.columns["effort"][1], rows.times[1]) == (["effort"], 4, 2)
 
 
+def test_a_comma_in_a_count_groups_thousands():
+    write_rows(t=[1, 2], n=["1,200", "980"])
+    (rows,) = FitProblem(parsim.load(growth(distribution="poisson")).source).observations
+    assert rows.data.tolist() == [1200, 980]
+
+
 def test_other_commands_ignore_both_tables():
     case = growth({"q": [0, 1]}, {"q": 0.5}, model="q*u", file="not there.csv")
     assert parsim.load(case).notes == ()

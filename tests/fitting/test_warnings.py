@@ -5,6 +5,9 @@ import pytest
 from fitted_models import TIMES, cloud, cloud_at, fit, growth, logistic, values, warned, write_rows
 from scipy import signal
 
+import parsim
+from parsim.fitting.problem import FitProblem
+
 pytestmark = pytest.mark.slow
 
 TRUTH = logistic(TIMES, 0.5, 150)  # This is the model at the values that `growth` starts from.
@@ -45,7 +48,7 @@ def test_parameters_that_can_be_told_only_together():
     assert report["warnings"] == [warned(report, "q and p can be told only together")]
     q, p, c = report["estimates"].values()
     assert q["value"] * p["value"] == pytest.approx(2, rel=0.01)
-    assert q["standard_error"] is None and q["interval"][1] is None
+    assert q["standard_error"] is None and q["interval"] == [None, None]
     slope_and_c = np.column_stack([TRUTH, np.ones(TRUTH.size)])
     exact = 2 * np.linalg.inv(slope_and_c.T @ slope_and_c)[1, 1] ** 0.5
     assert c["standard_error"] == pytest.approx(exact, rel=0.01)
@@ -137,3 +140,25 @@ def test_a_fixed_step_that_moves_the_estimates():
 def test_a_row_that_accumulates_for_far_longer_than_the_others():
     write_rows(t=[7, 8, 9, 10, 11], n=[70, 90, 100, 120, 130])
     warned(fit(scaled(model="q*u", accumulate=True)), "line 2 accumulates the model over 7")
+
+
+def test_two_reporters_in_one_table_that_accumulates():
+    write_rows(t=[1, 2, 3, 3, 4], n=[7, 9, 14, 30, 20])
+    warned(
+        fit(scaled(model="q*u", accumulate=True, sd=1)), "lines 4 and 5 share a place and a time"
+    )
+
+
+def test_a_scatter_that_cannot_be_told():
+    write_rows(t=[1, 2, 3], n=[7, 14, 19])
+    warned(fit(scaled(model="q*u")), "estimated from only 3 row(s)")
+    write_rows(t=TIMES, n=2 * TRUTH)
+    report = fit(scaled(model="q*u"), "exact")
+    assert report["warnings"] == [warned(report, "as closely as it is solved")]
+
+
+def test_a_point_beside_a_wall_that_holds_a_value():
+    write_rows(t=[1, 1], x=[17.9, 0], y=[0, -17.9], n=[1, 1])
+    case = parsim.load(cloud(), {"domain.boundary": {"x_high": "absorbing"}})
+    (note,) = FitProblem(case.source).notes
+    assert "1 row(s), such as line 2, lie within half a cell of a wall" in note
