@@ -205,7 +205,37 @@ def test_a_host_that_cannot_move_stays_in_its_stand():
     stand = np.diag(abs(np.arange(0.1, 10, 0.2) - 5) < 0.4) * 0.3
     generation = np.linalg.solve(0.2 * np.eye(50) - 0.1 * second_difference(50, 10), stand)
     assert report["R0"] == pytest.approx(abs(np.linalg.eigvals(generation)).max())
-    assert "S fills too little" in report["species"]["I"]["no_speed"]
+    assert "S is not uniform along x" in report["species"]["I"]["no_speed"]
+
+
+@pytest.mark.parametrize(
+    ("hosts", "infected"),
+    [
+        ("where(mod(x, 10) < 5, 1, 0.5)", 0),
+        ("where(mod(x, 10) < 3, 1, 0.5)", 1e-4),
+        ("abs(x - 20.75) > 0.3", "0.1*(x < 2)"),
+        ("x < 2", "0.1*(x < 2)"),
+        (1, "0.5*(x < 30)"),
+    ],
+)
+def test_a_host_that_varies_along_x_gives_no_speed(hosts, infected):
+    entry = first(parsim.invasion(epidemic(hosts, infected, 0.6, (40,), 80)))
+    assert entry["speed"] is None and "S is not uniform along x" in entry["no_speed"]
+
+
+@pytest.mark.parametrize("hosts", [1, "1 - I", "x > 2"])
+def test_a_host_may_differ_where_the_invader_is_seeded(hosts):
+    entry = first(parsim.invasion(epidemic(hosts, "0.5*exp(-x^2)", 0.6, (40,), 80)))
+    assert entry["speed"] == pytest.approx(2 * np.sqrt(0.1 * 0.4))
+
+
+def test_a_resident_may_differ_near_the_walls_across_x():
+    species = {
+        "u": {"reaction": "u*(1 - u - 0.5*v)", "diffusion": 1, "initial": "x < 2"},
+        "v": {"reaction": "v*(1 - v - 1.5*u)", "diffusion": 1, "initial": 0.01},
+    }
+    case = on_defaults(species, (10,), 20, domain={"boundary": "absorbing"})
+    assert first(parsim.invasion(case))["speed"] == pytest.approx(2 * np.sqrt(0.5), rel=1e-5)
 
 
 def test_hosts_that_vary_across_the_front_keep_their_profile():

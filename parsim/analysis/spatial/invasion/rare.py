@@ -71,6 +71,7 @@ class Rare(ABC):
         self.case, self.group, self._comm = case, group, comm
         self._family = Family(case, None, comm, cleanup)
         self.problem, self.landscape = self._family.first, self._family.first.landscape
+        self.written_start = self.problem.start.copy()  # before the invader is taken out of it
         self._sizes = RARE * typical_sizes(
             self.problem.block, self.problem.start if given is None else given
         )

@@ -22,10 +22,11 @@ from parsim.analysis.spatial.linear.principal import NoLinearProblem, NotEnclose
 from parsim.analysis.spatial.problem import Problem
 from parsim.analysis.spatial.second_grid import values_at
 from parsim.analysis.spatial.states.neutral import is_uniform_along
+from parsim.analysis.spatial.unknowns import peaks
 from parsim.array_types import Array, Region
 from parsim.expressions import symbols as sym
 from parsim.model import waves
-from parsim.model.case import Case
+from parsim.model.case import Case, Species
 from parsim.parallel import mpi
 
 Growth = Callable[[float], float]
@@ -35,6 +36,8 @@ _CELLS_ALONG = 16
 _COLUMNS = 33
 # Residents count as uniform along an axis if they vary by less than this share of their peak.
 _UNIFORM = 1e-3
+# A seed reaches as far as it exceeds this share of its peak, which covers any dent in its hosts.
+_SEEDED = _UNIFORM / 2
 # The search for the minimum moves in log μ by this stride, which is less than a factor of 2.5.
 _STRIDE, _MOST_STRIDES = 0.9, 100
 # A kernel that multiplies a wave by more than this is beyond any minimum.
@@ -47,6 +50,7 @@ _LOCATED = 1e-3
 _NEAR_LIMIT = 1e-3
 # A wave that no grid has to hold is tried until it falls by exp(this) across one cell of the case.
 _STEEPEST_WITHOUT_GRID = 1e4
+_IF_IT_REPEATS = 'If it repeats, make the boundary along x "periodic"'
 
 
 class NoSpeed(Exception):
@@ -115,33 +119,53 @@ def _minimum_near(speed: Callable[[float], float], logarithm: float) -> tuple[fl
     return float(found.fun), math.exp(found.x)
 
 
-def _profile(rare: Rare, region: Region) -> Array:
-    """Returns the residents on a `region` of a strip: what they mostly are, along each line in x.
-
-    A resident that cannot move keeps its start, which must then be uniform along most of the line.
-    """
+def _median_along_x(rare: Rare, u: Array, region: Region) -> Array:
+    """Returns u as [species, cell] on a `region`, with each line along x set to its median."""
     block = rare.problem.block
     columns = np.linspace(0, block.domain.shape[0] - 1, _COLUMNS).round().astype(int)
     across = (np.arange(part.start, part.stop) for part in region[1:])
     places = np.meshgrid(columns, *across, indexing="ij")
-    sample = values_at(block, rare.u, places).reshape(len(rare.u), _COLUMNS, -1)
-    median = np.median(sample, axis=1)
-    for i in rare.group.residents:
-        peak = rare.unknowns.peak(sample[i])
-        share_unlike = (abs(sample[i] - median[i]) > _UNIFORM * peak).mean(axis=0)
-        is_fixed = not moves(rare.case, [i]) and i not in rare.case.steady
-        if is_fixed and rare.unknowns.greatest(share_unlike) > 0.5 and _is_set_by_start(rare, i):
-            raise NoSpeed(f"{rare.case.names[i]} is not uniform along x")
-        if is_fixed and rare.unknowns.peak(median[i]) < _UNIFORM * peak:
-            raise NoSpeed(f"{rare.case.names[i]} fills too little of the domain along x")
-    median[rare.group.absent] = 0.0
-    return np.tile(median, (1, region[0].stop - region[0].start))
+    sample = values_at(block, u, places).reshape(len(u), _COLUMNS, -1)
+    return np.tile(np.median(sample, axis=1), (1, region[0].stop - region[0].start))
 
 
-def _is_set_by_start(rare: Rare, i: int) -> bool:
-    """Whether the start, and not a wall, may be what makes a resident vary along x."""
-    initial = rare.case.species[i].initial
-    return bool(initial.has(sym.COORDINATES[0], sym.MapValue, sym.Draw, sym.Density))
+def _varying_along_x(rare: Rare, u: Array) -> set[int]:
+    """Returns the residents that vary along x in u, apart from where the invader was seeded.
+
+    A seed may displace its hosts, but a front leaves that place behind. It cannot do so if the seed
+    covers half of the habitat, or if the hosts live nowhere else.
+    """
+    block, seed = rare.problem.block, rare.written_start[rare.group.absent]
+    is_seeded = (abs(seed) > _SEEDED * peaks(block, seed)[:, None]).any(axis=0)
+    seeded, whole = rare.landscape.integrals(np.array([is_seeded, np.ones(block.size)]))
+    is_ahead = ~is_seeded | (2 * seeded >= whole)
+    median = _median_along_x(rare, u, block.region)
+    # What is left of a resident that has died out is measured against its start.
+    sizes = np.maximum(peaks(block, u), _UNIFORM * peaks(block, rare.written_start))
+    varies = peaks(block, (u - median) * is_ahead) > _UNIFORM * sizes
+    is_only_under_seed = (peaks(block, median) < _UNIFORM * sizes) & (
+        peaks(block, u) > _UNIFORM * sizes
+    )
+    return {i for i in rare.group.residents if varies[i] or is_only_under_seed[i]}
+
+
+def _feels_walls_across_x(species: Species) -> bool:
+    """Whether these walls change the species near them, by an exchange or by stopping a current."""
+    is_carried = any(sym.on_uniform_state(velocity) != 0 for velocity in species.velocity[:1])
+    walls = species.walls.sides[0]
+    return bool(walls) and (is_carried or not all(wall.is_shut for wall in walls))
+
+
+def _check_residents_along_x(rare: Rare) -> None:
+    """Raises `NoSpeed` if the residents would vary along x even without the walls across it."""
+    case, residents = rare.case, rare.group.residents
+    varying = _varying_along_x(rare, rare.u)
+    if any(_feels_walls_across_x(case.with_balances_as_rates.species[i]) for i in residents):
+        # The walls may be the cause, except in a resident that has kept an uneven start.
+        still = {i for i in residents if not moves(case, [i]) and i not in case.steady}
+        varying &= still & _varying_along_x(rare, rare.written_start)
+    if varying:
+        raise NoSpeed(f"{case.names[min(varying)]} is not uniform along x. {_IF_IT_REPEATS}")
 
 
 def _in_uniform_landscape(rare: Rare, case: Case, residents: Array) -> Growth:
@@ -243,10 +267,9 @@ def spreading_speed(rare: Rare, case: Case) -> Speed:
     if domain.is_periodic(0) and (is_patchy or not _is_uniform(rare, rare.u)):
         return Speed(*_least(_by_tilted_matrix(rare), length, 1 / spacing), True)
     if is_patchy:
-        raise NoSpeed(
-            "the landscape is neither uniform nor periodic along x. If it repeats, make the "
-            'boundary along x "periodic"'
-        )
+        raise NoSpeed(f"the landscape is neither uniform nor periodic along x. {_IF_IT_REPEATS}")
+    if group.residents:
+        _check_residents_along_x(rare)
     is_wide = case.nonlocal_terms() or any(s.velocity for s in case.with_balances_as_rates.species)
     cells = max(_CELLS_ALONG, 3 * comm.size) if is_wide else max(3, comm.size)
     strip = fronts.periodic(case, range(1), cells)
@@ -254,7 +277,8 @@ def spreading_speed(rare: Rare, case: Case) -> Speed:
         # In 1D the profile is one number a species, which every rank needs.
         is_line = domain.ndim == 1
         region = (slice(0, 1),) if is_line else Problem(strip, comm, cleanup).block.region
-        residents = _profile(rare, region)
+        residents = _median_along_x(rare, rare.u, region)
+        residents[group.absent] = 0.0
         if is_line or (_is_homogeneous(case, group) and _is_uniform(rare, residents)):
             levels = np.array([rare.unknowns.greatest(field) for field in residents])
             return Speed(
