@@ -8,6 +8,7 @@ from helpers import cli, long, on_defaults, write_case
 from scipy.optimize import brentq, minimize_scalar
 
 import parsim
+from parsim.analysis.spatial.invasion.groups import groups
 from parsim.analysis.spatial.linear import krylov
 
 
@@ -236,6 +237,37 @@ def test_a_resident_may_differ_near_the_walls_across_x():
     }
     case = on_defaults(species, (10,), 20, domain={"boundary": "absorbing"})
     assert first(parsim.invasion(case))["speed"] == pytest.approx(2 * np.sqrt(0.5), rel=1e-5)
+
+
+def malaria(births):
+    bites = {"Ih": "0.15*Im*Sh/(Sh + Ih)", "Im": "0.15*Sm*Ih/(Sh + Ih)"}
+    species = {
+        "Sm": {"reaction": f"{births} - 0.1*Sm - {bites['Im']}", "initial": 100},
+        "Sh": {"reaction": f"0.05*Ih - {bites['Ih']}", "initial": 9999},
+        "Im": {"reaction": f"{bites['Im']} - 0.1*Im", "initial": 0},
+        "Ih": {"reaction": f"{bites['Ih']} - 0.05*Ih", "initial": 1},
+    }
+    return {"species": species, "analysis": {"new_infections": bites}, "time": {"end": 1}}
+
+
+def test_the_model_of_ross_and_macdonald_has_its_r0():
+    """R0² = 0.15²·m/(0.05·0.1), with m = 2 mosquitoes for each person."""
+    assert parsim.invasion(malaria("2e3"))["R0"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("births", ["2e3", "0.2*Sm*(1 - Sm/4e4)"])
+@pytest.mark.parametrize("analysis", [{}, {"analysis": {}}])
+def test_hosts_and_vectors_stay_when_an_infection_divides_by_them(births, analysis):
+    found = groups(parsim.load(malaria(births) | analysis))
+    (infection,) = (group for group in found if group.members == [2, 3])
+    assert (infection.absent, infection.residents) == ([2, 3], [0, 1])
+
+
+def test_imported_cases_are_a_source_beside_a_ratio():
+    case = malaria("2e3")
+    case["species"]["Ih"]["reaction"] += " + 1e-3"
+    with pytest.raises(parsim.InputError, match="has a source"):
+        parsim.invasion(case)
 
 
 def test_hosts_that_vary_across_the_front_keep_their_profile():

@@ -86,10 +86,42 @@ class _Absences:
         gains = {i: self._at(i, dict.fromkeys(absent, 1e-200)) for i in candidates}
         return {i for i, own in gains.items() if any(np.any(abs(each) > least) for each in own)}
 
-    def largest_within(self, species: set[int]) -> set[int]:
-        """Returns the largest set among these that stays absent."""
+    def _diluting(self, i: int, absent: set[int]) -> set[int]:
+        """Returns the absent species that would lessen a gain of i, as S does I/(S + I)."""
+        shares = dict.fromkeys(absent, 1e-200)
+
+        def gain(changed: dict[int, float]) -> float:
+            return sum(float(np.nansum(abs(each))) for each in self._at(i, shares | changed))
+
+        plain = gain({})
+        return {j for j in absent - {i} if gain({j: 1e-190}) < (1 - 1e-6) * plain}
+
+    def _without_sources(self, species: set[int], spares_ratios: bool = False) -> set[int]:
+        """Removes those that gain while all are absent, until none does.
+
+        With `spares_ratios`, one stays if another of these species would lessen its gain.
+        """
         gaining = self._gaining(species, species, 1e-60)
-        return self.largest_within(species - gaining) if gaining else species
+        if spares_ratios:
+            gaining = {i for i in gaining if not self._diluting(i, species)}
+        return self._without_sources(species - gaining, spares_ratios) if gaining else species
+
+    def largest_around(self, core: set[int], species: set[int]) -> set[int]:
+        """Returns a largest set among `species` that holds `core` and stays absent, or no species.
+
+        A term such as I/(S + I) looks like a source while S is absent too. So where that would
+        cost the core its place, such hosts are taken to be present, one at a time.
+        """
+        if core <= (plain := self._without_sources(species)):
+            return plain
+        species = self._without_sources(species, spares_ratios=True)
+        while core <= species:
+            if not (gaining := self._gaining(species, species, 1e-60)):
+                return species
+            hosts = sorted(self._diluting(min(gaining), species) - core)
+            tried = (self._without_sources(species - {j}, spares_ratios=True) for j in hosts)
+            species = next((fewer for fewer in tried if core <= fewer), set())
+        return set()
 
     def needing(self, absent: set[int], others: set[int]) -> set[int]:
         """Returns those whose rates have no bound without the absent ones, as with P/N."""
@@ -113,7 +145,7 @@ class _Absences:
     def least_around(self, core: set[int], species: set[int]) -> set[int]:
         """Returns a least set that holds `core` and stays absent, within the set `species`."""
         for other in sorted(species - core):
-            if core <= (fewer := self.largest_within(species - {other})):
+            if other in species and (fewer := self.largest_around(core, species - {other})):
                 species = fewer
         return species
 
@@ -121,20 +153,23 @@ class _Absences:
 def groups(case: Case) -> list[Group]:
     """Returns each group that has a growth rate when rare, with the infection first."""
     count, absences, infected = len(case.species), _Absences(case), set(case.new_infections)
-    possible = absences.largest_within(set(range(count)))
-    if infected - possible:
-        name = case.names[min(infected - possible)]
+    everyone = set(range(count))
+    if infected and not absences.largest_around(infected, everyone):
+        fed = [i for i in infected if not absences.largest_around({i}, everyone)]
         raise case.error(
             "analysis.infected",
-            f"{name} has a source, so there is no state without it. Remove that.",
+            f"{case.names[min(fed or infected)]} has a source, so there is no state without it. "
+            "Remove that.",
         )
     pairs = jacobian.dependencies(case)
     pairs |= {(i, j) for i in range(count) for j in sym.indices(_gains(case, i), sym.Density)}
     acts = jacobian.reachable(count, pairs)
     found: list[Group] = []
     for core in filter(
-        None, (infected, *({i} for i in sorted(possible - infected - set(case.steady))))
+        None, (infected, *({i} for i in sorted(everyone - infected - set(case.steady))))
     ):
+        if not (possible := absences.largest_around(core, everyone)):
+            continue
         absent = absences.least_around(core, possible)
         rare = absent if core == infected else absent - infected
         among = [(i, j) for i, j in pairs if i != j and {i, j} <= rare]
@@ -144,7 +179,9 @@ def groups(case: Case) -> list[Group]:
         absent = absent | absences.needing(absent, possible)
         gone = {sym.species(i): sympy.S.Zero for i in (absent | infected) - set(members)}
         own = (gain.xreplace(gone) for i in members for gain in _gains(case, i))
-        is_known = any(set(members) <= set(each.members) for each in found)
+        # A host that can be absent only with its infection must not hide the infection's group.
+        earlier = (each for each in found if each.is_infection or not absent < set(each.absent))
+        is_known = any(set(members) <= set(each.members) for each in earlier)
         # A class that infection fills, such as the recovered, is no invader.
         is_aftermath = (
             len(members) == 1
