@@ -270,6 +270,14 @@ def test_imported_cases_are_a_source_beside_a_ratio():
         parsim.invasion(case)
 
 
+@pytest.mark.parametrize(("start", "factor"), [(0, 3), (0.25, 2), (7.25, 2), (7, 3), (7.75, 1)])
+def test_an_event_that_starts_late_keeps_its_date(start, factor):
+    births = {"every": 1, "from": start, "set": {"u": "u*(3 + 3*cos(2*pi*t) + sin(2*pi*t))/2"}}
+    species = {"u": {"reaction": "-u/2", "initial": 1}}
+    case = {"species": species, "events": [births], "analysis": {"period": 1}, "time": {"end": 9}}
+    assert first(parsim.invasion(case))["growth"] == pytest.approx(np.log(factor) - 0.5, abs=1e-5)
+
+
 def test_hosts_that_vary_across_the_front_keep_their_profile():
     case = epidemic("where(y < 10, 2, 0.2)", "where(x < 2, 1e-6, 0)", 1, (20, 40), [10, 80])
     entry = first(parsim.invasion(case))

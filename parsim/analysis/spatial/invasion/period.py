@@ -17,7 +17,7 @@ from parsim.analysis.spatial.unknowns import peaks
 from parsim.array_types import Array
 from parsim.errors import ParsimError
 from parsim.expressions import symbols as sym
-from parsim.model.case import Case
+from parsim.model.case import Case, Event
 from parsim.parallel.block import Block
 from parsim.schedule import reached
 from parsim.schemes.automatic import AUTO
@@ -33,6 +33,8 @@ _LARGEST_DRIFT, _BATCH = 1e8, 20
 _MOST_E_FOLDINGS = 1e4
 # Under a current the invader spans far more than the range of densities that a run keeps.
 _FLOOR = 1e-300
+# A ratio of two times counts as a whole number if it is this near to one.
+_WHOLE = 1e-9
 # Rates are compared a period apart at these shares of it, which no ordinary season begins at.
 _PROBES = (0.1371, 0.4142, 0.7321, 0.9069)
 
@@ -45,13 +47,13 @@ def period_of(case: Case) -> float | None:
     forced = [term for _, term in case.with_balances_as_rates.terms() if term.has(sym.TIME)]
     intervals = []
     for number, event in enumerate(case.events, 1):
-        is_regular = event.every and event.first <= event.every and event.last == math.inf
+        is_regular = event.every and event.last == math.inf
         is_random = any(new.has(sym.Draw) for new in event.changes.values())
         if event.changes and (not is_regular or event.when is not None or event.once or is_random):
             raise case.error(
                 f"events.{number}",
-                "invasion treats only events that recur from the start, with no condition, draw or "
-                "end. Give it `every` alone, or remove it.",
+                "invasion treats only events that recur for ever, with no condition or draw. Give "
+                "it `every`, and `from` for its first time, or remove it.",
             )
         forced += [new for new in event.changes.values() if new.has(sym.TIME)]
         intervals += [event.every] if event.changes and event.every else []
@@ -66,11 +68,18 @@ def period_of(case: Case) -> float | None:
         )
     period = case.period or max(intervals)
     for each in intervals:
-        if abs(period / each - round(period / each)) > 1e-9 or each > period * (1 + 1e-9):
+        if abs(period / each - round(period / each)) > _WHOLE or each > period * (1 + _WHOLE):
             raise case.error(
                 PERIOD_KEY, f"something recurs every {each:g}. Give a multiple of that."
             )
     return period
+
+
+def _first_in_cycle(event: Event) -> float:
+    """Returns when the event would first happen after time 0, if it had always recurred."""
+    assert event.every
+    phase = event.first % event.every
+    return phase if phase > _WHOLE * event.every else event.every
 
 
 def _for_one_period(case: Case, group: Group, period: float, is_explicit: bool) -> Case:
@@ -81,7 +90,7 @@ def _for_one_period(case: Case, group: Group, period: float, is_explicit: bool) 
     ]
     changes = [{i: new for i, new in e.changes.items() if i not in held} for e in case.events]
     events = [
-        replace(e, changes=own, stops=False)
+        replace(e, changes=own, stops=False, first=_first_in_cycle(e))
         for e, own in zip(case.events, changes, strict=True)
         if own
     ]
