@@ -18,7 +18,7 @@ from sympy import Expr
 
 from parsim import limits
 from parsim.casefile import frame, schema
-from parsim.casefile.map_keys import read_map
+from parsim.casefile.map_keys import listed, read_map
 from parsim.casefile.series_keys import read_series
 from parsim.errors import InputError
 from parsim.expressions import algebra, piecewise, syntax
@@ -48,6 +48,14 @@ def _changing(index: int, clock: piecewise.PiecewiseLinear, slot: int) -> Expr:
     value = sym.map_field(index)
     following = sym.next_map_field(index) if clock.slopes.any() else value
     return sym.Changing(value, following, piecewise.function(clock, slot)(sym.TIME))
+
+
+def _is_formula(text: object) -> bool:
+    try:
+        syntax.parse(str(text))
+    except ExpressionError:
+        return False
+    return True
 
 
 class Namespace:
@@ -243,7 +251,12 @@ class Namespace:
         """
         if key[0] not in ("series", "maps"):
             return None
-        found = [self._source.get((*key, name)) for name in _FILE_NUMBERS]
+        given = {name: self._source.get((*key, name)) for name in _FILE_NUMBERS}
+        if key[0] == "series":
+            # A table's mark of no data may be any text, such as "---" or the series' own name.
+            marks = listed(self._source, (*key, "nodata"))
+            given["nodata"] = [each for each in marks if each != key[1] and _is_formula(each)]
+        found = list(given.values())
         found += [item for each in found if isinstance(each, list) for item in each]
         found += [item for each in found if isinstance(each, dict) for item in each.values()]
         return [each for each in found if isinstance(each, str) and not self._date(key, each)]

@@ -176,5 +176,6 @@ def read_rows(path: Path, stamp: object, keys: SeriesKeys) -> SeriesRows:
         raise TableError("it has values for fewer than two times. Add rows, or use a parameter.")
     order = order[np.append(True, ~repeats)]
     found = SeriesRows(when[order], values[order], lines[order], ())
-    notes = (*table.notes, *times.notes_on(table, used), *_notes(table, found, int(is_gap.sum())))
+    time_notes = times.notes_on(table, used, keys.times.date_format)
+    notes = (*table.notes, *time_notes, *_notes(table, found, int(is_gap.sum())))
     return found._replace(notes=notes)

@@ -243,3 +243,13 @@ def test_a_repeated_run_reads_a_map_again_only_if_it_changed(monkeypatch):
     assert start({"domain.cells": 1}) == [5]
     np.save("cover.npy", np.full(6, 7.0))
     assert start() == [7, 7, 7]
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [("-3.4028234663852886e+38", "-3.402823e+38"), ("-9999.99", "-9999.990234375")],
+)
+def test_an_esri_mark_of_no_data_may_be_rounded_in_the_cells(header, cell):
+    text = ESRI[: ESRI.index("-99")] + f"{header}\n" + f"{cell} 1 1 -9999\n" * 3
+    Path("m.asc").write_text(text)
+    assert read({"file": "m.asc", "fill": 7})[:, 0].tolist() == [7, 1, 1, -9999]

@@ -354,3 +354,63 @@ def test_no_damaged_expression_gives_a_traceback(count):
         except parsim.InputError:
             refused += 1
     assert 0.3 * count < refused < count
+
+
+@pytest.mark.parametrize(
+    ("name", "weeks", "date_format", "first_day"),
+    [
+        ("year_week", ("2020-02", "2020-03"), "", 6),
+        ("EpiWeek", ("202002", "202003"), "", 6),
+        ("week", ("202002", "202003"), "", 6),
+        ("KW", ("2/2020", "3/2020"), "", 6),
+        ("year_week", ("2020-53", "2021-01"), "", 363),
+        ("date", ("2020-W02", "2020W03"), "", 6),
+        ("date", ("2020-02", "2020-03"), "%G-%V", 6),
+        ("date", ("2020-02", "2020-03"), "%Y-%V", 6),
+        ("date", ("2020-02", "2020-03"), "%Y-%W", 13),
+        ("date", ("2020-02", "2020-03"), "%Y-%U", 12),
+    ],
+)
+def test_a_year_and_a_week_in_one_column_are_no_month(name, weeks, date_format, first_day):
+    text = f"country,{name},rain\nAT,{weeks[0]},1\nAT,{weeks[1]},3\n"
+    case = case_with(text, date_format=date_format)
+    case["time"]["origin"] += timedelta(days=first_day - 1)
+    assert rows_of(case).tolist() == [[0, 1], [7, 3]]
+    assert "a week stands for" in parsim.load(case).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("second", "first_value", "warns"), [("812", 2.646, 1), ("0.812", 2.646, 0), ("8,5", 2646, 0)]
+)
+def test_points_that_may_group_thousands_are_warned_of(second, first_value, warns):
+    case = case_with(f"t;rain\n0;2.646\n1;{second}\n")
+    assert rows_of(case)[0, 1] == first_value
+    assert sum("may group thousands" in note for note in parsim.load(case).notes) == warns
+
+
+@pytest.mark.parametrize("mark", ["---", "n.a.", "?", "rain", "no data"])
+def test_a_mark_of_no_data_may_be_any_text(mark):
+    case = case_with(f"t,rain\n0,1\n1,{mark}\n2,3\n", nodata=mark, gaps="bridge")
+    assert rows_of(case).tolist() == [[0, 1], [2, 3]]
+
+
+@pytest.mark.parametrize("notes", [('"Pond', "", '"Pond'), ('"Pond', "", '12"'), ('"A" b', "", "")])
+def test_a_stray_quote_loses_no_cell_and_no_row(notes):
+    rows = "".join(f"{k}\t{note}\t{k + 5}\n" for k, note in enumerate(notes))
+    assert rows_of(case_with("t\tnote\train\n" + rows)).tolist() == [[0, 5], [1, 6], [2, 7]]
+
+
+def test_commas_group_thousands_beside_a_decimal_point():
+    case = case_with('t,rain\n0,"1,205.5"\n1,998.5\n2,"1,300"\n')
+    assert rows_of(case)[:, 1].tolist() == [1205.5, 998.5, 1300]
+
+
+def test_a_time_of_day_in_four_digits_may_have_a_zone():
+    case = case_with("Data;Hora UTC;rain\n2020/01/01;0000 UTC;1\n2020/01/01;1200 UTC;3\n")
+    assert rows_of(case).tolist() == [[0, 1], [0.5, 3]]
+
+
+@pytest.mark.parametrize("keys", [{}, {"date_format": "%Y-%m-%d"}])
+def test_an_empty_date_is_called_missing(keys):
+    case = case_with("date,rain\n2020-01-01,1\n,2\n2020-01-03,3\n", **keys)
+    assert "line 3: the date is missing" in refusal(case)

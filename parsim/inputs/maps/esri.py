@@ -10,6 +10,9 @@ from parsim.inputs.tables import cells
 from parsim.inputs.tables.cells import Line, Row, TableError
 
 _KEY = re.compile(r"(?i)(ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)")
+# A cell is the header's mark of no data if it differs by no more than the rounding of a float32.
+# No measurement is near a huge mark, so that may be cut as short as -3.4e38.
+_SAME, _SAME_HUGE = 1e-7, 1e-2
 
 
 def has_header(lines: list[Line]) -> bool:
@@ -39,4 +42,9 @@ def read(lines: list[Line]) -> Raster:
         low = header.get(f"{axis}llcorner", header.get(f"{axis}llcenter", size / 2) - size / 2)
         extent.append((low, low + count * size))
     nodata = header.get("nodata_value", -9999.0)
+    # The header and the cells often spell one float32 with different numbers of digits.
+    is_huge = abs(nodata) >= cells.HUGE_MARK
+    with np.errstate(over="ignore"):
+        is_marked = np.isclose(values, nodata, rtol=_SAME_HUGE if is_huge else _SAME, atol=0)
+    values[is_marked] = nodata
     return Raster.north_up(values.reshape(rows, width), nodata=(nodata,), extent=tuple(extent))

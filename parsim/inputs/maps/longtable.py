@@ -117,7 +117,7 @@ def read_named(lines: Sequence[Line], spec: MapFile, ndim: int) -> Raster | Feat
     points = [table.numbers(table.find(names[k])) for k in located[:2]]
     crs = place.DEGREES if ndim > 1 and conventions.is_longitude(names[located[0]], {}) else ""
     if ndim > 1 and (found := _as_sites(table, points, others, crs, spec)):
-        return found
+        return replace(found, notes=(*found.notes, *table.notes))
     if (name := spec.variable or (others[0] if len(others) == 1 else spec.name)) not in rest:
         hint = suggestion(name, rest, "It has")
         raise TableError(f'name its column of values, as in variable = "NAME". {hint} {_IF_SITES}')
@@ -127,9 +127,10 @@ def read_named(lines: Sequence[Line], spec: MapFile, ndim: int) -> Raster | Feat
         line = table.rows[is_lacking.argmax()][0]
         raise TableError(f"line {line} lacks a coordinate. Fill it in, or delete the row.")
     try:
-        return gridded([unwrapped(points[0]) if crs else points[0], *points[1:]], values, crs)
+        raster = gridded([unwrapped(points[0]) if crs else points[0], *points[1:]], values, crs)
     except TableError as error:
         raise TableError(f"{error} {_IF_SITES}" if ndim > 1 else str(error)) from None
+    return replace(raster, notes=(*raster.notes, *table.notes))
 
 
 def read_bare(values: Array) -> Raster | None:

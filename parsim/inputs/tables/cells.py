@@ -10,11 +10,12 @@ SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null
 MISSING = {"", "na", "n/a", "nan", "null", "none", "nodata", "-", "--", "---", "*", *SHEET_ERRORS}
 NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COMMA_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 # Points that may group thousands, as in 1.160 or 1.160,0.
 POINT_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
 # Numbers that files commonly use to mean no data are nines, the ends of the integer types, and
 # anything as large as this.
-_HUGE_MARK = 1e19
+HUGE_MARK = 1e19
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
 _USUAL_MARKS = (
     *(sign * mark for mark in (*_NINES, 32767, 2**31) for sign in (-1, 1)),
@@ -54,7 +55,7 @@ def stray_mark(values: np.ndarray) -> str:
     """
     known = values[np.isfinite(values)]
     for extreme in map(float, (known.min(initial=0.0), known.max(initial=0.0))):
-        if abs(extreme) >= _HUGE_MARK:
+        if abs(extreme) >= HUGE_MARK:
             return repr(extreme)
         if np.isclose(extreme, _USUAL_MARKS, rtol=2e-7).any():
             shares = known[known != extreme] / extreme
@@ -82,6 +83,28 @@ def ungrouped(rows: list[Row]) -> list[Row]:
         (line, [c.replace(".", "") if POINT_GROUPED.fullmatch(c.rstrip("*#")) else c for c in row])
         for line, row in rows
     ]
+
+
+def doubtful_points(rows: Sequence[Row]) -> list[str]:
+    """Returns a warning if every point in a number might group thousands."""
+    bare = ((line, cell.rstrip("*#")) for line, row in rows for cell in row if "." in cell)
+    pointed = [(line, cell) for line, cell in bare if NUMBER.fullmatch(cell)]
+    if not pointed or not all(POINT_GROUPED.fullmatch(cell) for _, cell in pointed):
+        return []
+    line, cell = pointed[0]
+    return [
+        f"the point in '{cell}' on line {line} is read as a decimal point, but between semicolons "
+        f"it may group thousands. If {cell.replace('.', '')} is meant, save the numbers without "
+        "grouping. Otherwise separate the columns by commas."
+    ]
+
+
+def without_grouping_commas(column: list[Line]) -> list[Line]:
+    """Removes a column's commas if they can only group thousands, as 1,205.0 or 1,205,000 shows."""
+    commas = [text for _, text in column if "," in text]
+    if all(map(_COMMA_GROUPED.fullmatch, commas)) and not all(map(_GROUPED.fullmatch, commas)):
+        return [(line, text.replace(",", "")) for line, text in column]
+    return column
 
 
 def check_commas(rows: Sequence[Row]) -> None:

@@ -94,6 +94,7 @@ class Table(NamedTuple):
         texts = [
             (n, text.rstrip("*#") if text[:1] != "#" else text) for n, text in self.texts(column)
         ]
+        texts = cells.without_grouping_commas(texts)
         cells.check_commas([(line, [text]) for line, text in texts])
         doubtful = next((cell for cell in texts if cells.POINT_GROUPED.fullmatch(cell[1])), None)
         if doubtful and cells.has_decimal_commas(self.rows):
@@ -121,6 +122,10 @@ def _continuation(text: str, following: Sequence[Line], separator: str) -> int:
     if text.count('"') % 2 and re.search(rf'{mark} *"[^"]*$', text.replace('""', "")):
         for count, (_, line) in enumerate(following, 1):
             if line.count('"') % 2:
+                # Lines that all have the same tabs are whole records, whose quotes are only text.
+                tabs = {each.count("\t") for _, each in following[: count + 1]}
+                if separator == "\t" and tabs == {text.count("\t")}:
+                    return 0
                 return count if re.match(rf'[^"]*" *({mark}|$)', line.replace('""', "")) else 0
     return 0
 
@@ -339,7 +344,9 @@ def table_in(lines: Sequence[Line], expected: Collection[str]) -> Table:
     # Semicolons go with decimal commas. Elsewhere "1,2" may be a list, so 1.010 needs more proof.
     proofs = (c for _, row in table.rows for c in row if "," in c and "." in c)
     if separator == ";" or any(map(cells.POINT_GROUPED.fullmatch, proofs)):
-        return table._replace(rows=cells.ungrouped(table.rows))
+        table = table._replace(rows=cells.ungrouped(table.rows))
+    if separator == ";":
+        table = table._replace(notes=(*table.notes, *cells.doubtful_points(table.rows)))
     return table
 
 

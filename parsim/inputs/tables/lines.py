@@ -87,13 +87,30 @@ def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(start)) and not is_cell
 
 
+def _has_stray_quote(line: str, separator: str) -> bool:
+    """Whether a cell opens with a quote that is not closed at the end of any cell."""
+    mark = re.escape(separator)
+    quoted = rf'(?:^|(?<={mark})) *"(?:[^"]|"")*"'
+    # Tabs hardly occur within cells, so there a quote must close just before one to count.
+    rest = re.sub(quoted + (r" *(?=\t|$)" if separator == "\t" else ""), "", line)
+    return bool(re.search(rf'(^|{mark}) *"', rest))
+
+
 def split(line: str, separator: str | None) -> list[str]:
     """Returns a line's cells, without their quotes or padding. None separates by any spaces."""
     if separator is None and '"' not in line:
         return line.split()
     text = line if separator else line.strip().replace("\t", " ")
+    # GBIF quotes nothing, so a quote there is text, and must not swallow the cells after it.
+    is_plain = separator and '"' in line and _has_stray_quote(line, separator)
+    reader = csv.reader(
+        [text],
+        delimiter=separator or " ",
+        skipinitialspace=True,
+        quoting=csv.QUOTE_NONE if is_plain else csv.QUOTE_MINIMAL,
+    )
     try:
-        cells = next(csv.reader([text], delimiter=separator or " ", skipinitialspace=True), [])
+        cells = next(reader, [])
     except csv.Error:
         raise TableError(
             f"a line that starts '{line[:20]}' has a cell of over {csv.field_size_limit():,} "

@@ -50,6 +50,11 @@ _QUALIFIERS = re.compile(
     rf"[(\[].*[)\]]|\b({'|'.join(written_dates.ZONES)}|lst|local|standard|obs|observation|sample|"
     r"start)\b([-+][\d:]+)?"
 )
+# A column with such a name may hold a year and a week, as year_week and EpiWeek do.
+_OF_WEEKS = re.compile(r"week(?!ly|day)|woche|semaine|semana|(?<![a-z])(wk|kw)(?![a-z])")
+_HHMM = re.compile(
+    rf"(?P<digits>[0-9]{{1,4}}) ?(?P<zone>{'|'.join(written_dates.ZONES)})?", re.IGNORECASE
+)
 # The US Geological Survey gives each row's zone in this column.
 _OF_ZONES = "tz_cd"
 # Smaller numbers in a column of years count from the start of the run.
@@ -80,10 +85,17 @@ def _mostly(table: Table, column: int, test: Callable[[str], bool]) -> bool:
     return 2 * sum(map(test, sample)) > len(sample)
 
 
+def _holds_weeks(table: Table, column: int) -> bool:
+    """Whether a column holds a year and a week: as 2021-W05, or as 2021-05 if its name says so."""
+    spelled = written_dates.as_week if _OF_WEEKS.search(table.names[column].lower()) else str
+    return _mostly(table, column, lambda text: written_dates.is_week(spelled(text)))
+
+
 def _holds_dates(table: Table, column: int, keys: TimeKeys) -> bool:
     """Digits such as 20200131 count as dates only in a case that has a calendar."""
     is_compact = keys.calendar is not None and _mostly(table, column, written_dates.is_compact)
-    return is_compact or _mostly(table, column, written_dates.looks_like_date)
+    is_weekly = keys.calendar is not None and _holds_weeks(table, column)
+    return is_compact or is_weekly or _mostly(table, column, written_dates.looks_like_date)
 
 
 def _bare_name(table: Table, column: int) -> str:
@@ -125,8 +137,9 @@ def _as_float(text: str) -> float:
 
 def _is_hhmm(table: Table, column: int) -> bool:
     """Whether a column holds times of day such as 0930, and not hours or minutes."""
-    texts = [text for _, text in table.texts(column)]
-    if not all(re.fullmatch(r"[0-9]{1,4}", text) and int(text) % 100 < 60 for text in texts):
+    found = [_HHMM.fullmatch(text) for _, text in table.texts(column) if text]
+    texts = [each["digits"] for each in found if each]
+    if len(texts) < len(found) or not all(int(text) % 100 < 60 for text in texts):
         return False
     is_named = _bare_name(table, column) in ("hhmm", "hrmn")
     return is_named or any(len(text) > 2 for text in texts)
@@ -142,11 +155,17 @@ def _holds_clock(table: Table, column: int) -> bool:
     return is_hour or (bool(name) and _is_hhmm(table, column))
 
 
+def _with_colon(hhmm: re.Match[str]) -> str:
+    hours, minutes = divmod(int(hhmm["digits"]), 100)
+    return f"{hours}:{minutes:02}{hhmm['zone'] or ''}"
+
+
 def _clocks(table: Table, column: int) -> list[timedelta]:
     """Reads times of day that are written as 09:30, as 0930, or in hours."""
     texts = table.texts(column)
+    written_dates.check_present(texts, "time of day")
     if _is_hhmm(table, column):
-        texts = [(line, f"{int(text) // 100}:{int(text) % 100:02}") for line, text in texts]
+        texts = [(line, _HHMM.sub(_with_colon, text)) for line, text in texts]
     written_dates.check_zones(texts)
     return [
         timedelta(hours=hours)
@@ -221,6 +240,8 @@ def _day(given: dict[str, float]) -> datetime:
 
 def _from_parts(table: Table, parts: dict[str, int]) -> list[datetime]:
     dates = []
+    for part, column in parts.items():
+        written_dates.check_present(table.texts(column), "day" if part == "yearday" else part)
     clocks = _clocks(table, parts["hour"]) if "hour" in parts else [timedelta()] * len(table.rows)
     for (line, row), clock in zip(table.rows, clocks, strict=True):
         given = {p: (_as_month if p == "month" else _as_float)(row[k]) for p, k in parts.items()}
@@ -265,7 +286,10 @@ def _written(
         joined = [(line, " ".join(row[k] for k in columns)) for line, row in table.rows]
         dates, clocks = written_dates.read_dates(joined, keys.date_format), []
     else:
-        dates, clocks = written_dates.read_dates(table.texts(columns[0])), columns[1:]
+        texts = table.texts(columns[0])
+        if _holds_weeks(table, columns[0]):
+            texts = [(line, written_dates.as_week(text)) for line, text in texts]
+        dates, clocks = written_dates.read_dates(texts), columns[1:]
     if len(clocks) > 1:
         raise TableError("`time` lists too many columns. Give a date and its time of day.")
     is_timed = any(date.time() != datetime.min.time() for date in dates)
@@ -305,9 +329,19 @@ def by_month(table: Table, name: str) -> Table:
     return Table(names, rows, notes=table.notes)
 
 
-def notes_on(table: Table, columns: list[int]) -> list[str]:
+def notes_on(table: Table, columns: list[int], date_format: str = "") -> list[str]:
     """Returns the warnings about the columns that gave the times."""
-    if len(columns) > 1 and any(_is_named(table, k, "week") for k in columns):
+    if date_format:
+        is_weekly = written_dates.week_code(date_format) == "%V"
+    else:
+        is_split = len(columns) > 1 and any(_is_named(table, k, "week") for k in columns)
+        is_weekly = is_split or any(_holds_weeks(table, k) for k in columns)
+    if written_dates.week_code(date_format) in ("%U", "%W"):
+        return [
+            "a week stands for its first day. Week 1 starts on the year's first Monday with %W, "
+            "and on its first Sunday with %U. For the weeks of ISO 8601, use %G and %V."
+        ]
+    if is_weekly:
         return [
             "a week stands for its Monday, and is counted as in ISO 8601. The weeks of the US CDC "
             "may start up to six days later."
@@ -321,6 +355,7 @@ def _default_column(table: Table, free: list[int], keys: TimeKeys) -> int:
     usual = [k for k in free if names[k] in _USUAL]
     named_dates = [k for k in free if names[k] in _OF_DATES]
     dated = [k for k in free if _holds_dates(table, k, keys)]
+    dated = [k for k in dated if not _holds_weeks(table, k)] or dated
     year = _part(table, "year", free)
     counts = [k for k in usual if names[k] in _COUNTS and _mostly(table, k, _is_number)]
     if len(usual) == 1 and counts and year is None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
-from parsim.inputs.tables.cells import Line, TableError
+from parsim.inputs.tables.cells import MISSING, Line, TableError
 
 MONTHS = "january february march april may june july august september october november december"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
@@ -42,7 +42,14 @@ _CLOCK = (
     r"(?P<zone>[-+]\d\d(?::?\d\d)?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
+_ISO_WEEK = r"(?P<year>\d{4})[-/_ ]?W(?P<week>\d\d?)(?:-(?P<weekday>[1-7]))?"
+# These are weeks only under a header that says so, since 2021-05 is otherwise a month.
+_BARE_WEEKS = (
+    re.compile(r"(?P<year>(?:1[6-9]|2[0-2])\d\d)(?:[-/_ ]|(?=\d\d))(?P<week>\d\d?)"),
+    re.compile(r"(?P<week>\d\d?)[-/_ ](?P<year>\d{4})"),
+)
 _DAYS = (
+    _ISO_WEEK,
     r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
     r"(?P<year>\d{4})[-/](?P<month>\d\d?)",
     r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<other>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)",
@@ -77,6 +84,31 @@ def _parts(text: str) -> Parts | None:
 def looks_like_date(text: str) -> bool:
     """Whether it is a date that is no number: 2020-01 is a month, but 1.5 and 20200131 are not."""
     return _parts(text) is not None
+
+
+def is_week(text: str) -> bool:
+    """Whether it is a week with no day, such as 2021-W05."""
+    parts = _parts(text) or {}
+    return "week" in parts and not parts["weekday"]
+
+
+def as_week(text: str) -> str:
+    """Respells a year and a week, such as 2021-05, as 2021-W05. Other text is left as it is."""
+    found = next(filter(None, (each.fullmatch(text) for each in _BARE_WEEKS)), None)
+    return f"{found['year']}-W{found['week']}" if found else text
+
+
+def week_code(date_format: str) -> str:
+    """Returns the code by which a format counts weeks, if it has one and names no day."""
+    codes = set(re.findall("%.", date_format))
+    has_day = codes & {"%a", "%A", "%u", "%w", "%d", "%j"}
+    return "" if has_day else min(codes & {"%U", "%V", "%W"}, default="")
+
+
+def check_present(cells: Sequence[Line], what: str) -> None:
+    for line, text in cells:
+        if text.strip().lower() in MISSING:
+            raise TableError(f"line {line}: the {what} is missing. Fill it in, or delete the row.")
 
 
 def is_compact(text: str) -> bool:
@@ -183,8 +215,13 @@ def _is_day_first(cells: Sequence[Line], found: list[Parts]) -> bool:
 
 
 def _by_format(cell: Line, date_format: str) -> datetime:
+    text, whole_format = cell[1], date_format
+    if code := week_code(date_format):
+        # Without a day of the week, strptime ignores the week or refuses it. %U starts on Sunday.
+        text += " 0" if code == "%U" else " 1"
+        whole_format = (date_format.replace("%Y", "%G") if code == "%V" else date_format) + " %w"
     try:
-        when = datetime.strptime(cell[1], date_format)
+        when = datetime.strptime(text, whole_format)
         return when.astimezone(UTC).replace(tzinfo=None) if when.tzinfo else when
     except (ValueError, OverflowError, re.error):
         raise TableError(
@@ -193,8 +230,20 @@ def _by_format(cell: Line, date_format: str) -> datetime:
         ) from None
 
 
+def _day(parts: Parts, is_day_first: bool) -> datetime:
+    year = int(parts["year"] or 0)
+    if week := parts.get("week"):
+        return datetime.fromisocalendar(year, int(week), int(parts["weekday"] or 1))
+    day, month = parts.get("day"), parts.get("month")
+    if "first" in parts:
+        first, other = parts["first"], parts["other"]
+        day, month = (first, other) if is_day_first else (other, first)
+    return datetime(year, month_number(month or ""), int(day or 1))
+
+
 def read_dates(cells: Sequence[Line], date_format: str = "") -> list[datetime]:
     """Returns the dates in a column. `date_format` is as for `strptime`."""
+    check_present(cells, "date")
     if date_format:
         return [_by_format(cell, date_format) for cell in cells]
     found = []
@@ -213,16 +262,15 @@ def read_dates(cells: Sequence[Line], date_format: str = "") -> list[datetime]:
                 f"{_format_advice(text, found)} With %y, the years run from 1969 to 2068."
             )
     check_zones(cells)
-    order, dates = ("first", "other") if _is_day_first(cells, found) else ("other", "first"), []
+    is_day_first, dates = _is_day_first(cells, found), []
     for (line, text), parts in zip(cells, found, strict=True):
-        day, month = (
-            (parts[key] for key in order)
-            if "first" in parts
-            else (parts.get("day"), parts["month"])
-        )
         try:
-            date = datetime(int(parts["year"] or 0), month_number(month or ""), int(day or 1))
-            dates.append(date + _time_of_day(parts))
+            dates.append(_day(parts, is_day_first) + _time_of_day(parts))
         except (ValueError, OverflowError):
-            raise TableError(f"line {line}: there is no date '{text}'. Correct it.") from None
+            remedy = "Correct it."
+            if "week" in parts:
+                remedy = "Weeks are counted as in ISO 8601. Correct it, or give dates."
+            elif parts.keys().isdisjoint({"day", "first"}):
+                remedy = "Correct it. If it is a year and a week, call the column year_week."
+            raise TableError(f"line {line}: there is no date '{text}'. {remedy}") from None
     return dates
