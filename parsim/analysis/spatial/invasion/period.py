@@ -69,8 +69,9 @@ def period_of(case: Case) -> float | None:
     period = case.period or max(intervals)
     for each in intervals:
         if abs(period / each - round(period / each)) > _WHOLE or each > period * (1 + _WHOLE):
+            listed = " and every ".join(f"{one:g}" for one in sorted(set(intervals)))
             raise case.error(
-                PERIOD_KEY, f"something recurs every {each:g}. Give a multiple of that."
+                PERIOD_KEY, f"something recurs every {listed}. Give a common multiple."
             )
     return period
 
