@@ -239,6 +239,12 @@ def test_a_resident_may_differ_near_the_walls_across_x():
     assert first(parsim.invasion(case))["speed"] == pytest.approx(2 * np.sqrt(0.5), rel=1e-5)
 
 
+def test_a_conserved_host_that_the_walls_put_on_a_slope_gives_no_speed():
+    case = epidemic(1, 0, 0.6, (10,), 20)
+    case["species"]["S"] |= {"diffusion": 1, "velocity": 0.2}
+    assert "S is not uniform along x" in first(parsim.invasion(case))["no_speed"]
+
+
 def malaria(births):
     bites = {"Ih": "0.15*Im*Sh/(Sh + Ih)", "Im": "0.15*Sm*Ih/(Sh + Ih)"}
     species = {

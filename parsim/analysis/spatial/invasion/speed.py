@@ -21,8 +21,8 @@ from parsim.analysis.spatial.invasion.rare import Rare
 from parsim.analysis.spatial.linear.principal import NoLinearProblem, NotEnclosed, principal
 from parsim.analysis.spatial.problem import Problem
 from parsim.analysis.spatial.second_grid import values_at
-from parsim.analysis.spatial.states.neutral import is_uniform_along
-from parsim.analysis.spatial.unknowns import peaks
+from parsim.analysis.spatial.states.neutral import conserved, is_uniform_along
+from parsim.analysis.spatial.unknowns import Unknowns, peaks, typical_sizes
 from parsim.array_types import Array, Region
 from parsim.expressions import symbols as sym
 from parsim.model import waves
@@ -129,11 +129,12 @@ def _median_along_x(rare: Rare, u: Array, region: Region) -> Array:
     return np.tile(np.median(sample, axis=1), (1, region[0].stop - region[0].start))
 
 
-def _varying_along_x(rare: Rare, u: Array) -> set[int]:
+def _varying_along_x(rare: Rare, u: Array, allowed: float = 0.0) -> set[int]:
     """Returns the residents that vary along x in u, apart from where the invader was seeded.
 
     A seed may displace its hosts, but a front leaves that place behind. It cannot do so if the seed
-    covers half of the habitat, or if the hosts live nowhere else.
+    covers half of the habitat, or if the hosts live nowhere else. A resident may also differ in an
+    `allowed` share of the habitat.
     """
     block, seed = rare.problem.block, rare.written_start[rare.group.absent]
     is_seeded = (abs(seed) > _SEEDED * peaks(block, seed)[:, None]).any(axis=0)
@@ -142,11 +143,11 @@ def _varying_along_x(rare: Rare, u: Array) -> set[int]:
     median = _median_along_x(rare, u, block.region)
     # What is left of a resident that has died out is measured against its start.
     sizes = np.maximum(peaks(block, u), _UNIFORM * peaks(block, rare.written_start))
-    varies = peaks(block, (u - median) * is_ahead) > _UNIFORM * sizes
-    is_only_under_seed = (peaks(block, median) < _UNIFORM * sizes) & (
-        peaks(block, u) > _UNIFORM * sizes
-    )
-    return {i for i in rare.group.residents if varies[i] or is_only_under_seed[i]}
+    is_unlike = is_ahead & (abs(u - median) > _UNIFORM * sizes[:, None])
+    varies = np.array(rare.landscape.integrals(is_unlike.astype(float))) > allowed * whole
+    least = _UNIFORM * sizes
+    is_confined = (peaks(block, median) < least) & (peaks(block, u) > least)
+    return {i for i in rare.group.residents if varies[i] or is_confined[i]}
 
 
 def _feels_walls_across_x(species: Species) -> bool:
@@ -156,14 +157,30 @@ def _feels_walls_across_x(species: Species) -> bool:
     return bool(walls) and (is_carried or not all(wall.is_shut for wall in walls))
 
 
-def _check_residents_along_x(rare: Rare) -> None:
+def _conserved_on(strip: Case, rare: Rare) -> set[int]:
+    """Returns the residents that count in a total which the strip conserves."""
+    with ExitStack() as cleanup:
+        problem = Problem(strip, rare.problem.comm, cleanup)
+        sizes = typical_sizes(rare.problem.block, rare.u)
+        unknowns = Unknowns(problem.landscape, rare.group.residents, sizes)
+        laws = conserved(problem, unknowns, problem.start)
+    return {i for i in rare.group.residents if laws[:, i].any()}
+
+
+def _check_residents_along_x(rare: Rare, strip: Case) -> None:
     """Raises `NoSpeed` if the residents would vary along x even without the walls across it."""
     case, residents = rare.case, rare.group.residents
     varying = _varying_along_x(rare, rare.u)
-    if any(_feels_walls_across_x(case.with_balances_as_rates.species[i]) for i in residents):
+    if varying and any(
+        _feels_walls_across_x(case.with_balances_as_rates.species[i]) for i in residents
+    ):
         # The walls may be the cause, except in a resident that has kept an uneven start.
         still = {i for i in residents if not moves(case, [i]) and i not in case.steady}
         varying &= still & _varying_along_x(rare, rare.written_start)
+        # On the strip, a conserved resident keeps any level that it is given. So it must show its
+        # own level, in most of the habitat.
+        if sloping := _varying_along_x(rare, rare.u, allowed=0.5):
+            varying |= sloping & _conserved_on(strip, rare)
     if varying:
         raise NoSpeed(f"{case.names[min(varying)]} is not uniform along x. {_IF_IT_REPEATS}")
 
@@ -268,11 +285,11 @@ def spreading_speed(rare: Rare, case: Case) -> Speed:
         return Speed(*_least(_by_tilted_matrix(rare), length, 1 / spacing), True)
     if is_patchy:
         raise NoSpeed(f"the landscape is neither uniform nor periodic along x. {_IF_IT_REPEATS}")
-    if group.residents:
-        _check_residents_along_x(rare)
     is_wide = case.nonlocal_terms() or any(s.velocity for s in case.with_balances_as_rates.species)
     cells = max(_CELLS_ALONG, 3 * comm.size) if is_wide else max(3, comm.size)
     strip = fronts.periodic(case, range(1), cells)
+    if group.residents:
+        _check_residents_along_x(rare, strip)
     with ExitStack() as cleanup:
         # In 1D the profile is one number a species, which every rank needs.
         is_line = domain.ndim == 1
