@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from parsim.diagnostics.run_check import RunCheck
+from parsim.stepping.control.ringing import undamped_jumps
 from parsim.stepping.timeline import narrow_forcing
 
 
@@ -11,6 +12,7 @@ class SettingsCheck(RunCheck):
 
     def begin(self) -> Iterator[str]:
         yield from (*self._case.notes, *self._landscape.notes, *narrow_forcing(self._landscape))
+        yield from undamped_jumps(self._integrator.system)
         events = self._trajectory.events
         for k in events.held_at_start if events and not self._integrator.t else ():
             yield (

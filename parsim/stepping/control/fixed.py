@@ -1,26 +1,51 @@
 """This module takes steps of a given size. Step n ends at n·dt, so time cannot drift."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 from parsim.array_types import Array, Region
 from parsim.errors import RunError
-from parsim.model import laplacian
 from parsim.model.case import Case
 from parsim.parallel.needs import Fields, Needs
 from parsim.schedule import reached
 from parsim.stepping.control.integrator import Integrator
 from parsim.stepping.control.limits import ROUNDING
+from parsim.stepping.control.ringing import LASTING_STIFFNESS
 from parsim.stepping.steppers.base import Stepper, lattice
 from parsim.stepping.steppers.euler import FusedEulerStepper
 from parsim.stepping.system import System
 
-# After a start with a jump, no step is longer than this many times the time gone by. Steps that
-# grow so gradually damp every short wave, where one long step would flip it.
-_ROUGH_START_GROWTH = 1.5
+# After a jump, no step is longer than this share of the time gone by. So the step doubles after
+# every third, and Crank-Nicolson leaves about 1e-9 of each short wave. Doubling at every step would
+# leave 1e-3, which is as much as remains of a point that has spread over a thousand cells.
+_SLOW_GROWTH = 0.35
+# Where ringing cannot last, whole steps remove that remainder, so the step may double each time.
+_FAST_GROWTH = 1.5
 _REMEDY = (
     'Use a smaller time.dt, or dt = "auto". If it happens at the same time again, the model itself '
     "blows up or divides by zero: ratio(a, b) is 0 where b is 0."
 )
+
+
+class _Damping(NamedTuple):
+    """What the steps remember of the last jump.
+
+    Attributes:
+        watch_until: A step that starts before this time is tested for a jump.
+        jumped_at: The time of the last jump that was found.
+        first_piece: The length of the steps just after it, or 0 if none was found.
+        growth: The longest later step, as a share of the time since the jump.
+    """
+
+    watch_until: float
+    jumped_at: float = 0.0
+    first_piece: float = 0.0
+    growth: float = 0.0
+
+    def longest_step(self, t: float) -> float:
+        if not self.first_piece:
+            return math.inf
+        return max(self.growth * (t - self.jumped_at), self.first_piece)
 
 
 class FixedSteps(Integrator):
@@ -40,12 +65,8 @@ class FixedSteps(Integrator):
         super().__init__(system, stepper, start)
         assert self.case.time.dt
         self._dt = self.case.time.dt
-        # A resumed run sets up from the same start, so it finds the same answers here.
-        diffusivity = max((solver.largest_diffusivity for solver in system.solvers), default=0.0)
-        self._first_piece = self._ringing.shortest_step(
-            diffusivity * laplacian.spectral_radius(self.case)
-        )
-        self._rough_start = self._ringing.is_rough(start, self.ranges)
+        self._damping = _Damping(0.0)
+        self._watch(0.0)
         self._anchor, self._is_anchored = (
             self.block.allocate(self.needs(self.case)["anchor"]),
             False,
@@ -59,7 +80,8 @@ class FixedSteps(Integrator):
         return self._is_anchored
 
     def controller(self) -> dict[str, Any]:
-        return {"anchor_dt": self._dt} if self._is_anchored else {}
+        damping = {"damping": list(self._damping)} if self._ringing.damps_jumps else {}
+        return damping | ({"anchor_dt": self._dt} if self._is_anchored else {})
 
     def history(self, controller: dict[str, Any]) -> dict[str, tuple[Array, Region]]:
         anchor = {f"anchor_{i}": (field, self.block.region) for i, field in enumerate(self._anchor)}
@@ -68,6 +90,19 @@ class FixedSteps(Integrator):
     def restore(self, t: float, steps: int, controller: dict[str, Any]) -> None:
         super().restore(t, steps, controller)
         self._is_anchored = controller.get("anchor_dt") == self._dt
+        if self._ringing.damps_jumps and "damping" in controller:
+            self._damping = _Damping(*controller["damping"])
+        else:
+            self._watch(t)
+
+    def after_jump(self) -> bool:
+        self._watch(self.t)
+        return super().after_jump()
+
+    def _watch(self, t: float) -> None:
+        """Has the steps from t on tested for a jump. The first may be too short to show one."""
+        if self._ringing.damps_jumps:
+            self._damping = self._damping._replace(watch_until=t + self._dt * (1 - ROUNDING))
 
     def advance(self, target: float, most_steps: int) -> None:
         dt = self._dt
@@ -132,15 +167,23 @@ class FixedSteps(Integrator):
         end = t + h
         while not reached(stop := self.system.timeline.after(t), end):
             self._piece(t, stop - t)
+            self._watch(stop)
             t, h = stop, end - stop
         self._piece(t, h)
+        if reached(end, stop):
+            self._watch(end)
 
     def _piece(self, t: float, h: float) -> None:
         """Takes one step of h, or two of half the length if it would ring."""
-        if self._rough_start and h > max(_ROUGH_START_GROWTH * t, self._first_piece):
+        if h > self._damping.longest_step(t):
             return self._halve(t, h)
         self._attempt(t, h, extinct_below={})
         self._trial_ranges = self.system.landscape.ranges_inside(self.trial)
+        if t < self._damping.watch_until and self._met_jump(h):
+            stiffness = self.system.met_stiffness
+            growth = _SLOW_GROWTH if self._dt * stiffness > LASTING_STIFFNESS else _FAST_GROWTH
+            self._damping = _Damping(0.0, t, self._ringing.shortest_step(stiffness), growth)
+            return self._halve(t, h)
         if not self._is_finite():
             raise self._blow_up(t + h, _REMEDY)
         rate, fastest = self.system.courant
@@ -152,6 +195,13 @@ class FixedSteps(Integrator):
                 'time.dt, or dt = "auto".'
             )
         return self._halve(t, h) if self._rings(h) else self._accept()
+
+    def _met_jump(self, h: float) -> bool:
+        if h <= self._ringing.shortest_step(self.system.met_stiffness):
+            return False
+        pairs = zip(self.ranges, self._trial_ranges, strict=True)
+        peaks = [max(old.peak, new.peak) for old, new in pairs]
+        return self._is_finite() and self._ringing.met_jump(h, self.u, self.trial, peaks)
 
     def _halve(self, t: float, h: float) -> None:
         self.retaken += 1

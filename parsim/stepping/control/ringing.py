@@ -11,6 +11,7 @@ import numpy as np
 
 from parsim.array_types import Array
 from parsim.expressions import symbols as sym
+from parsim.model import laplacian
 from parsim.model.case import Case
 from parsim.parallel.block import Extremes
 from parsim.parallel.halo import Halo, Padding
@@ -25,8 +26,12 @@ _UNDERSHOOT, _SOLVER_ERRORS = 1e-12, 10
 _DEEPENING = 1.5
 # A current counts as this much stiffness for each cell that it crosses in unit time.
 _STIFFNESS_PER_COURANT_RATE = 8
-# A second difference above this share of the peak is a jump.
-_JUMP = 0.25
+# A step has met a jump if diffusion, acting on the step's own change for as long again, would move
+# this share of the peak. The ringing of a smaller jump is a fraction of a percent, or soon gone.
+_JUMP = 0.1
+# Up to this product of step and stiffness, Crank-Nicolson keeps at most 0.6 of a flipped wave at
+# each step, so that ringing is soon gone.
+LASTING_STIFFNESS = 8
 
 
 def _shears_negative(case: Case, i: int) -> bool:
@@ -41,8 +46,37 @@ def _shears_negative(case: Case, i: int) -> bool:
     return bool((weights.sum(axis=1) > 2 * weights.diagonal() * (1 + 1e-12)).any())
 
 
+def undamped_jumps(system: System) -> list[str]:
+    """Returns a warning if fixed steps may leave lasting ringing after jumps that go undamped."""
+    case, timeline = system.case, system.timeline
+    diffusivity = max((solver.largest_diffusivity for solver in system.solvers), default=0.0)
+    if not (case.time.dt and case.scheme.name == "imex" and diffusivity):
+        return []
+    longest = LASTING_STIFFNESS / (diffusivity * laplacian.spectral_radius(case))
+    has_jumps = timeline.has_switches or any(event.changes for event in case.events)
+    if case.time.dt <= longest:
+        return []
+    if has_jumps and case.noisy:
+        cause = "with noise, the steps after an event or a switch are not damped"
+    elif has_jumps and not case.method.positivity:
+        cause = "with method.positivity = false, the steps after a jump are not damped"
+    elif timeline.has_moving_switches:
+        cause = "cells switch at times of their own, after which the steps are not damped"
+    else:
+        return []
+    other = "" if case.noisy else ', or time.scheme = "imex3"'
+    return [
+        f"diffusion may ring, and leave a zigzag from cell to cell: {cause}. Use a time.dt "
+        f"below {longest:.3g}{other}."
+    ]
+
+
 class RingingGuard:
-    """Judges one scheme's steps by whether they take densities below zero."""
+    """Judges one scheme's steps by whether they take densities below zero, or meet a jump.
+
+    Attributes:
+        damps_jumps: Whether fixed steps are to start short again after a jump.
+    """
 
     def __init__(self, system: System) -> None:
         self._case = case = system.case
@@ -52,6 +86,9 @@ class RingingGuard:
         guarded = case.method.positivity and not case.noisy
         self._rings_above = case.scheme.rings_above if guarded else math.inf
         self._clears = guarded and case.scheme.rings_only_a_little
+        self.damps_jumps = (
+            bool(case.diffusing) and self._rings_above < math.inf and not self._clears
+        )
         # Cross-diffusion, strong shear and the wide stencil go negative of their own accord.
         self._densities = [
             case.method.laplacian_order == 2
@@ -86,20 +123,28 @@ class RingingGuard:
             for share, old, new in itertools.compress(species, self._densities)
         )
 
-    def is_rough(self, state: Array, ranges: list[Extremes]) -> bool:
-        """Returns whether a diffusing species has a jump, inside or at an absorbing wall."""
-        if self._rings_above == math.inf or self._clears:
-            return False
-        case, block = self._case, self._landscape.block
+    def met_jump(self, h: float, before: Array, after: Array, peaks: list[float]) -> bool:
+        """Returns whether a step of h made so rough a change that it has flipped short waves.
+
+        The change shows a jump in a source or at a wall as well as one in the state.
+        """
+        case, block, inside = self._case, self._landscape.block, self._landscape.inside
+        diffusion_number = h * self._system.met_stiffness / (4 * case.domain.ndim)
         padding = Padding(block, 1)
         padded, rough = np.zeros(padding.size), np.zeros(1)
         for i in case.diffusing:
-            padding.load(state[i], padded)
+            padding.load(after[i], padded)
+            change = padding.shifted(padded, 0, 0)
+            change -= before[i].reshape(block.shape)
+            if inside is not None:
+                # A coast is no jump, and a difference that reaches across one now compares false.
+                np.copyto(change, np.nan, where=inside.reshape(block.shape) == 0)
             Halo(padding, [case.species[i].walls.for_diffusion]).exchange([padded])
             for rows, _ in slabs(block.region):
                 for axis in range(case.domain.ndim):
                     below, here, above = (
                         padding.shifted(padded, axis, by)[rows] for by in (-1, 0, 1)
                     )
-                    rough += abs(below - 2 * here + above).max() > _JUMP * ranges[i].peak
+                    moved = diffusion_number * abs(below - 2 * here + above)
+                    rough += (moved > _JUMP * peaks[i]).any()
         return bool(block.global_max(rough)[0])
