@@ -152,14 +152,15 @@ class Reference:
     def _balance(self, name, names):
         """Solves 0 = rate by Newton's method. The Jacobian is kept for as long as it serves."""
         field, last = names[name], np.inf
-        for _ in range(100):
+        for iteration in range(100):
             now = names | {name: field}
             residual = self.rates(now, [name])[0]
             if name not in self.factors:
                 self.factors[name] = splu(self._jacobian(now, [name]))
             step = self.factors[name].solve(residual)
-            # The root that is wanted is the positive one.
-            field, size = np.maximum(field - step, np.minimum(field / 10, field)), abs(step).max()
+            # The root that is wanted is the positive one. A trial stage of SciPy's may have none.
+            least = np.minimum(field / 10, field) if iteration < 50 else -np.inf
+            field, size = np.maximum(field - step, least), abs(step).max()
             if size < self.nudge:
                 return field
             if size > 0.7 * last:
