@@ -215,7 +215,7 @@ class ObservationFile:
         # The column of values is gone already, so none of the rest needs to be kept for it.
         when, used = times.read_times(rest, keys, values=len(kept))
         names = [rest.names[k] or f"column {rest.places[k]}" for k in used]
-        notes = times.notes_on(rest, used)
+        notes = times.notes_on(rest, used, keys.date_format)
         is_guessed = not keys.column and names[0].lower() not in times.NAMES
         if is_guessed and len(used) == 1 and cells.NUMBER.fullmatch(rest.rows[0][1][used[0]]):
             notes.append(
@@ -284,7 +284,8 @@ class ObservationFile:
             since, ends = accumulation.intervals_from(rows.times, numbers, calendar)
         else:
             since, ends = accumulation.intervals_until(rows.times, numbers)
-        are_weeks = bool(calendar) and "week" in rows.time_from.lower()
+        named = f"{rows.time_from.lower()} {self._time_keys.date_format}"
+        are_weeks = bool(calendar and re.search("week|%[UVW]", named))
         is_doubtful = are_weeks or accumulation.are_months(ends[np.isfinite(ends)], calendar)
         if is_doubtful and self._given("dated") is None:
             notes.append(
