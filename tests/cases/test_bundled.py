@@ -32,3 +32,13 @@ RELEASED = json.loads((TESTS / "data/released-results.json").read_text())
 def test_every_bundled_case_gives_what_the_release_gave(name):
     expected = np.array(RELEASED[name])
     assert (abs(fingerprint(name, "out") - expected) <= 1e-11 * expected[:, :1]).all()
+
+
+def test_a_stiff_start_at_the_papers_own_spacing_gives_what_the_release_gave():
+    """The small grids above are too coarse for the first steps to be taken in pieces."""
+    corner = {"domain.x": [0, 25], "domain.y": [0, 25], "domain.cells": 100, "time.end": 0.3}
+    last = parsim.simulate("eco-epidemic/example-2", corner).isel(time=-1)
+    squares = [float((last[name] ** 2).sum()) for name in "SIY"]
+    assert squares == pytest.approx(
+        [1242.01143748209, 336.12319494726023, 742.8222799027362], rel=1e-11
+    )

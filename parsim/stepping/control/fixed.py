@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from parsim.array_types import Array, Region
 from parsim.errors import RunError
+from parsim.model import laplacian
 from parsim.model.case import Case
 from parsim.parallel.needs import Fields, Needs
 from parsim.schedule import reached
@@ -19,8 +20,12 @@ from parsim.stepping.system import System
 # every third, and Crank-Nicolson leaves about 1e-9 of each short wave. Doubling at every step would
 # leave 1e-3, which is as much as remains of a point that has spread over a thousand cells.
 _SLOW_GROWTH = 0.35
-# Where ringing cannot last, whole steps remove that remainder, so the step may double each time.
+# Where ringing cannot last, or the peak stays high, that remainder is harmless. The step may then
+# double each time.
 _FAST_GROWTH = 1.5
+# The slight roughness of a start is left alone, unless it would ring for more steps than this. A
+# start that is uniform can only be made rough by a source or a wall, and is always watched.
+_LONG_RINGING = 100
 _REMEDY = (
     'Use a smaller time.dt, or dt = "auto". If it happens at the same time again, the model itself '
     "blows up or divides by zero: ratio(a, b) is 0 where b is 0."
@@ -66,7 +71,8 @@ class FixedSteps(Integrator):
         assert self.case.time.dt
         self._dt = self.case.time.dt
         self._damping = _Damping(0.0)
-        self._watch(0.0)
+        if self._ringing.damps_jumps:
+            self._damp_start()
         self._anchor, self._is_anchored = (
             self.block.allocate(self.needs(self.case)["anchor"]),
             False,
@@ -94,6 +100,25 @@ class FixedSteps(Integrator):
             self._damping = _Damping(*controller["damping"])
         else:
             self._watch(t)
+
+    def _damp_start(self) -> None:
+        """Plans the first steps. A resumed run sets up from the same start, and plans the same."""
+        solvers, ranges = self.system.solvers, self.ranges
+        diffusivity = max((solver.largest_diffusivity for solver in solvers), default=0.0)
+        stiffness = diffusivity * laplacian.spectral_radius(self.case)
+        # Ringing falls by a factor of e in about so many steps.
+        ringing_steps = self._dt * stiffness / 4
+        if self._ringing.is_rough(self.u, ranges):
+            spread = diffusivity * self._dt * ringing_steps
+            is_slow = self._dt * stiffness > LASTING_STIFFNESS and (
+                self._ringing.will_collapse(self.u, ranges, spread)
+            )
+            growth = _SLOW_GROWTH if is_slow else _FAST_GROWTH
+            self._damping = _Damping(0.0, 0.0, self._ringing.shortest_step(stiffness), growth)
+        elif ringing_steps > _LONG_RINGING or not any(
+            ranges[i].spread for i in self.case.diffusing
+        ):
+            self._watch(0.0)
 
     def after_jump(self) -> bool:
         self._watch(self.t)

@@ -32,6 +32,10 @@ _JUMP = 0.1
 # Up to this product of step and stiffness, Crank-Nicolson keeps at most 0.6 of a flipped wave at
 # each step, so that ringing is soon gone.
 LASTING_STIFFNESS = 8
+# A state is rough if a second difference is above this share of its peak.
+_ROUGH = 0.25
+# A peak collapses if it falls by this factor. What is left of its ringing then matters.
+_COLLAPSE = 5.0
 
 
 def _shears_negative(case: Case, i: int) -> bool:
@@ -123,28 +127,49 @@ class RingingGuard:
             for share, old, new in itertools.compress(species, self._densities)
         )
 
-    def met_jump(self, h: float, before: Array, after: Array, peaks: list[float]) -> bool:
-        """Returns whether a step of h made so rough a change that it has flipped short waves.
+    def _second_differences_pass(self, limits: list[float], u: Array, less: Array | None) -> bool:
+        """Returns whether some diffusing species has a second difference above its limit.
 
-        The change shows a jump in a source or at a wall as well as one in the state.
+        It is taken of u, or of the change u - less. An absorbing wall counts as a neighbour.
         """
         case, block, inside = self._case, self._landscape.block, self._landscape.inside
-        diffusion_number = h * self._system.met_stiffness / (4 * case.domain.ndim)
         padding = Padding(block, 1)
         padded, rough = np.zeros(padding.size), np.zeros(1)
         for i in case.diffusing:
-            padding.load(after[i], padded)
-            change = padding.shifted(padded, 0, 0)
-            change -= before[i].reshape(block.shape)
-            if inside is not None:
-                # A coast is no jump, and a difference that reaches across one now compares false.
-                np.copyto(change, np.nan, where=inside.reshape(block.shape) == 0)
+            padding.load(u[i], padded)
+            if less is not None:
+                change = padding.shifted(padded, 0, 0)
+                change -= less[i].reshape(block.shape)
+                if inside is not None:
+                    # A coast is no jump, and a difference across one now compares false.
+                    np.copyto(change, np.nan, where=inside.reshape(block.shape) == 0)
             Halo(padding, [case.species[i].walls.for_diffusion]).exchange([padded])
             for rows, _ in slabs(block.region):
                 for axis in range(case.domain.ndim):
                     below, here, above = (
                         padding.shifted(padded, axis, by)[rows] for by in (-1, 0, 1)
                     )
-                    moved = diffusion_number * abs(below - 2 * here + above)
-                    rough += (moved > _JUMP * peaks[i]).any()
+                    rough += (abs(below - 2 * here + above) > limits[i]).any()
         return bool(block.global_max(rough)[0])
+
+    def is_rough(self, state: Array, ranges: list[Extremes]) -> bool:
+        """Returns whether a state itself has a jump."""
+        return self._second_differences_pass([_ROUGH * each.peak for each in ranges], state, None)
+
+    def met_jump(self, h: float, before: Array, after: Array, peaks: list[float]) -> bool:
+        """Returns whether a step of h made so rough a change that it has flipped short waves.
+
+        The change shows a jump in a source or at a wall as well as one in the state.
+        """
+        diffusion_number = h * self._system.met_stiffness / (4 * self._case.domain.ndim)
+        limits = [_JUMP * peak / diffusion_number for peak in peaks]
+        return self._second_differences_pass(limits, after, before)
+
+    def will_collapse(self, state: Array, ranges: list[Extremes], spread: float) -> bool:
+        """Returns whether a peak would fall far if it diffused for a D·t of `spread`.
+
+        A mass M then has a peak of at most M/(4πDt)^(d/2), as a release at a point does.
+        """
+        volume = (4 * math.pi * spread) ** (self._case.domain.ndim / 2)
+        masses = abs(self._landscape.integrals(state))
+        return any(_COLLAPSE * masses[i] < ranges[i].peak * volume for i in self._case.diffusing)
