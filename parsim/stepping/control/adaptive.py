@@ -35,8 +35,8 @@ from parsim.stepping.steppers.base import Stepper
 from parsim.stepping.system import Stiffness, System
 
 # The first step is this share of the time to the next output. What grows from nothing has no
-# meaningful relative error, so it is excused in a step that is this short, and that is also under
-# _FIRST_STIFFNESS of the fastest reaction's time scale.
+# meaningful relative error. So its test is waived, or "excused", in a step that is this short, and
+# that is also under _FIRST_STIFFNESS of the fastest reaction's time scale.
 _FIRST_SHARE, _FIRST_STIFFNESS = 1e-4, 1e-2
 # An excused step counts as having at least this error, so that the next is hardly longer.
 _EXCUSED_ERROR = 0.5
@@ -67,7 +67,7 @@ _RUNAWAY_FACTOR = 10
 _LEAST_SHARE_OF_TIME, _LEAST_SHARE_TO_GO = 1e-14, 1e-40
 # A diffusivity that is negative within this factor of the least step is the model's own.
 _NEAR_LEAST = 10
-# A step grows at most fourfold. `steps_until` assumes the square of that, for changes of scheme.
+# A step grows at most fourfold. `steps_until` assumes 16-fold, to allow for a change of scheme.
 _ASSUMED_GROWTH = 16
 # While steps grow by this factor, their length does not yet show what a scheme can do.
 _RAMPING = 1.5

@@ -16,9 +16,9 @@ from parsim.stepping.steppers.base import Stepper, lattice
 from parsim.stepping.steppers.euler import FusedEulerStepper
 from parsim.stepping.system import System
 
-# After a jump, no step is longer than this share of the time gone by. So the step doubles after
-# every third, and Crank-Nicolson leaves about 1e-9 of each short wave. Doubling at every step would
-# leave 1e-3, which is as much as remains of a point that has spread over a thousand cells.
+# After a jump, steps are dt/2ᵏ and at most this share of the time since the jump. Each size is then
+# used about three times, and Crank-Nicolson leaves about 1e-9 of each short wave. Using each once
+# would leave 1e-3, which is as much as remains of a point that has spread over a thousand cells.
 _SLOW_GROWTH = 0.35
 # Where ringing cannot last, or the peak stays high, that remainder is harmless. The step may then
 # double each time.
@@ -216,8 +216,8 @@ class FixedSteps(Integrator):
         if h * rate > 1 + ROUNDING:
             raise RunError(
                 f"At t = {t:.6g}, {self.case.names[fastest]} would move too far in one "
-                f"step: time.dt = {h:g} is beyond the CFL limit {1 / rate:.4g}. Use a smaller "
-                'time.dt, or dt = "auto".'
+                f"step: time.dt = {self._dt:g} is beyond the CFL limit {1 / rate:.4g}. Use a "
+                'smaller time.dt, or dt = "auto".'
             )
         return self._halve(t, h) if self._rings(h) else self._accept()
 

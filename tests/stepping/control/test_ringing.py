@@ -78,8 +78,14 @@ def test_a_map_that_changes_in_steps_leaves_no_zigzag():
 
 def test_a_switch_that_leaves_the_field_smooth_costs_no_steps(capsys):
     seasons = {"reaction": "-where(t > 10, 0.2, 0.1)*u", "initial": 1}
-    parsim.run(decaying(species=seasons, domain={"habitat": "x < 20"}), "smooth")
+    parsim.run(decaying(species=seasons), "smooth")
     assert "halved" not in capsys.readouterr().out
+    # In a habitat the start is taken in pieces, but the coast is no jump at the switch.
+    halvings = []
+    for end in (5, 40):
+        parsim.run(decaying(end=end, species=seasons, domain={"habitat": "x < 20"}), f"to {end}")
+        halvings.append([line for line in capsys.readouterr().out.split("\n") if "halved" in line])
+    assert halvings[0] == halvings[1]
     parsim.run(decaying(events=RELEASE), "rough")
     assert "halved" in capsys.readouterr().out
 
