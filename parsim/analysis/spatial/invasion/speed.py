@@ -99,10 +99,13 @@ def _least(growth: Growth, length: float, steepest: float) -> tuple[float, float
             break
     else:
         raise NoSpeed("its front keeps accelerating")
-    if math.isclose(at(k) * slope, at_rest):
+    if math.isclose(at(k) * slope, at_rest):  # λ(μ) = λ(0), so nothing carries it.
         raise NoSpeed("it does not move")
     if may_steepen:
         return _minimum_near(speed, math.log(slope))
+    # The last two speeds may be alike only because the minimum lies between them.
+    if speed(math.log(slope) - _STRIDE / 2) < at(k):
+        return _minimum_near(speed, math.log(slope) - _STRIDE)
     # A current without diffusion is slowest in the limit of a sharp front. There c(μ) = c∞ + a/μ,
     # so the last two speeds give c∞, if they are close enough to trust that.
     if (fall := at(k - 1) - at(k)) < _NEAR_LIMIT * abs(at(k)):
