@@ -175,6 +175,7 @@ class SnapshotStack:
     def as_json(self, most_values: int) -> Json:
         run, domain, over = self.run, self.run.case.domain, self.selection.over
         every = range(len(run.times)) if self.snapshots is None else self.snapshots
+        # The backdrop costs as much as one frame of one field.
         room = most_values * self.share / (len(self.fields) + 1 / len(every))
         strides, in_time = choose_strides(domain.shape, len(every), self.most_frames, room)
         window, kept = _window(domain.shape, strides), strided(len(every), in_time)
@@ -216,7 +217,10 @@ class SiteStack:
         frames = []
         for first in range(0, times.size, pooled):
             own = times[first : first + pooled]
-            ends = (self.case.time.date(t)[:10] or f"t = {t:.6g}" for t in own[[0, -1]].tolist())
+            ends = (
+                self.case.time.date(t)[:16].replace("T", " ") or f"t = {t:.6g}"
+                for t in own[[0, -1]].tolist()
+            )
             frames.append({"label": " to ".join(dict.fromkeys(ends)), "at": float(own.mean())})
         return frames, of_row // pooled
 
