@@ -45,7 +45,7 @@ def intervals_until(times: Array, place_numbers: np.ndarray) -> tuple[Array, Arr
     """Returns the starts and the ends, for rows that are dated by the end of their interval."""
     places, when, of_row = _visits(times, place_numbers)
     previous = np.append(0.0, np.where(places[1:] == places[:-1], when[:-1], 0.0))
-    return previous.clip(min=0.0)[of_row], times
+    return previous[of_row], times
 
 
 def intervals_from(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parsim.array_types import Array
-from parsim.fitting.search import UNTOLD, Optimum, inverse
+from parsim.fitting.search import UNIDENTIFIABLE, Optimum, inverse
 
 # A parameter has no slope if crossing its whole range at this curvature would change -log L by
 # less than this.
@@ -46,13 +46,15 @@ def expected_curvature(best: Optimum) -> Curvature:
     """Returns the curvature that the Fisher information gives."""
     information = best.slopes.information
     is_flat = np.diag(information) < _FLAT
-    told = np.flatnonzero(~is_flat)
-    sizes = np.sqrt(np.diag(information)[told])
-    values, vectors = np.linalg.eigh(information[np.ix_(told, told)] / np.outer(sizes, sizes))
-    untold = vectors[:, values <= UNTOLD]
+    kept = np.flatnonzero(~is_flat)
+    sizes = np.sqrt(np.diag(information)[kept])
+    values, vectors = np.linalg.eigh(information[np.ix_(kept, kept)] / np.outer(sizes, sizes))
+    unidentifiable = vectors[:, values <= UNIDENTIFIABLE]
     # Two parameters are in one group if the projection onto those directions joins them.
-    joined = np.linalg.matrix_power(abs(untold @ untold.T) > _PART**2, max(told.size, 1))
-    groups = sorted({tuple(told[row].tolist()) for row in joined if row.sum() > 1})
+    joined = np.linalg.matrix_power(
+        abs(unidentifiable @ unidentifiable.T) > _PART**2, max(kept.size, 1)
+    )
+    groups = sorted({tuple(kept[row].tolist()) for row in joined if row.sum() > 1})
     has_error = best.is_free & ~is_flat
     covariance = inverse(information, has_error)
     has_error[[k for group in groups for k in group]] = False
@@ -69,7 +71,7 @@ def observed_curvature(best: Optimum, values_at: Callable[[Sequence[Array]], lis
     sizes = np.sqrt(np.diag(expected.covariance))
     scales = np.where(sizes > 0, sizes, 1.0)
     values, vectors = np.linalg.eigh(expected.covariance / np.outer(scales, scales))
-    is_kept = values > UNTOLD**2
+    is_kept = values > UNIDENTIFIABLE**2
     axes = (sizes[:, None] * vectors[:, is_kept] * np.sqrt(values[is_kept])).T
     pairs = list(itertools.combinations_with_replacement(range(len(axes)), 2))
     steps = [_STEP * (axes[i] + axes[j] * (i != j)) for i, j in pairs]

@@ -33,6 +33,7 @@ _STEP_SHIFT, _NEGLIGIBLE_SHIFT = 0.02, 1e-5
 _FIXED_STEP_SHIFT = 0.5
 # A run may take so many times the steps of the run at the start, and at least the second number.
 _BUDGET_FACTOR, _LEAST_BUDGET = 50, 5000
+_MORE_STEPS = 6  # Finer steps or a finer grid get this many times that budget.
 _MOST_RESTARTS = 10
 # The second grid is the finer one if it has at most so many points.
 _MOST_FINE_POINTS = 100_000
@@ -62,7 +63,7 @@ def _first_run(likelihood: Likelihood) -> list[Any]:
     return likelihood.recorded("start", problem.start, compute)
 
 
-def _one_step(likelihood: Likelihood, best: Optimum) -> Array | None:
+def _shift_of_optimum(likelihood: Likelihood, best: Optimum) -> Array | None:
     """Returns how far this likelihood's optimum lies from `best`, by one Newton step."""
     if likelihood.value(best.point)[0] == math.inf:
         return None
@@ -108,12 +109,17 @@ class Estimation:
         """Searches from the case's values, and from the best of some points across the ranges."""
         problem = self._problem
         ((steps, failure),) = self.share_out("first run", _first_run, [()])
+        if (
+            dt := problem.case.time.dt
+        ):  # A start that fails says nothing of the steps that are needed.
+            steps = max(steps, math.ceil(problem.case.time.end / dt))
         self.variant = self.variant._replace(budget=max(_LEAST_BUDGET, _BUDGET_FACTOR * steps))
-        points = search.candidates(problem.start, count, problem.case.seed)
-        values = np.array(self.values_at(list(points), "choosing starts"))
-        order = [k for k in np.argsort(values, kind="stable") if values[k] < math.inf]
-        starts = ([] if failure else [problem.start]) + list(points[order])
-        ends = self.share_out("starts", search.maximise, ((each,) for each in starts[:count]))
+        groups = [search.candidates(problem.start, k, problem.case.seed) for k in range(1, count)]
+        values = self.values_at([point for group in groups for point in group], "choosing starts")
+        by_group = np.array_split(values, len(groups)) if groups else []
+        starts = [] if failure else [problem.start]
+        starts += [group[own.argmin()] for group, own in zip(groups, by_group, strict=True)]
+        ends = self.share_out("starts", search.maximise, ((each,) for each in starts))
         self.ends_of_starts = [each for each in ends if each.value < math.inf]
         if not self.ends_of_starts:
             raise RunError(
@@ -129,14 +135,14 @@ class Estimation:
         (found,) = self.share_out(stage, search.maximise, [(point,)])
         if found.value == math.inf:
             raise RunError(
-                f"{self._problem.case.source.name}: the model fails at the estimate when its steps "
-                "are more accurate. Set a smaller time.tolerance, and fit again."
+                f"{self._problem.case.source.name}: the model fails where it has just run. "
+                "Give other starting values, and fit again."
             )
         self.best = found
 
     def _shift_by(self, finer: Variant) -> tuple[float, int]:
         """Returns by how many standard errors better steps move an estimate at most, and which."""
-        (shift,) = self.share_out("checking the steps", _one_step, [(self.best,)], finer)
+        (shift,) = self.share_out("checking the steps", _shift_of_optimum, [(self.best,)], finer)
         if shift is None:
             return math.inf, 0
         errors = np.sqrt(np.diag(expected_curvature(self.best).covariance))
@@ -153,9 +159,11 @@ class Estimation:
         value = dict(self.variant.settings).get(key, value)
         while True:
             value /= 2 if span.dt else _TIGHTENING
-            finer = self.variant.changed(key, value)._replace(budget=3 * self.variant.budget)
+            finer = self.variant.changed(key, value)._replace(
+                budget=_MORE_STEPS * self.variant.budget
+            )
             share, index = self._shift_by(finer) if value > 1e-15 else (0.0, 0)
-            if share <= _STEP_SHIFT or span.dt or value < _LEAST_TOLERANCE:
+            if not _STEP_SHIFT < share < math.inf or span.dt or value < _LEAST_TOLERANCE:
                 break
             self._reporter.say(f"the steps move the estimates, so {key} is now {value:.2g}")
             self.variant = finer
@@ -194,7 +202,7 @@ class Estimation:
         case = self._problem.case
         for grid in second_grids(case, _MOST_FINE_POINTS) if case.domain.has_space else ():
             variant = self.variant.changed("domain.cells", grid.cells)
-            variant = variant._replace(budget=4 * variant.budget)
+            variant = variant._replace(budget=_MORE_STEPS * variant.budget)
             arguments = [(self.best.point, None, _GRID_PRECISION)]
             try:
                 (found,) = self.share_out("second grid", search.maximise, arguments, variant)

@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from parsim.parallel.collective import Comm, failing_together, on_root
 from parsim.storage import files
 
 
@@ -37,14 +38,15 @@ def read_entries(folder: Path) -> dict[str, JournalEntry]:
 
 
 class Journal:
-    """The entries that one process knows. Of the ranks that share a run, only one `writes`."""
+    """The entries that the ranks of one run know. The first writes, and all fail if it cannot."""
 
-    def __init__(self, folder: Path, entries: dict[str, JournalEntry], writes: bool) -> None:
-        self.entries = entries
-        self._path = folder / f"{os.urandom(8).hex()}.jsonl" if writes else None
+    def __init__(self, folder: Path, comm: Comm) -> None:
+        self.entries = on_root(comm, lambda: read_entries(folder))
+        self._path, self._comm = folder / f"{os.urandom(8).hex()}.jsonl", comm
 
     def add(self, key: str, entry: JournalEntry) -> None:
         self.entries[key] = entry
-        if self._path:
-            with files.writing(self._path), self._path.open("a", encoding="utf-8") as file:
-                file.write(json.dumps([key, *entry]) + "\n")
+        with failing_together(self._comm):
+            if self._comm.rank == 0:
+                with files.writing(self._path), self._path.open("a", encoding="utf-8") as file:
+                    file.write(json.dumps([key, *entry]) + "\n")

@@ -1,8 +1,8 @@
 """The negative log-likelihood of the data, with its gradient and its Fisher information.
 
 Both come from the slopes of each row's distribution by the parameters, which are taken by forward
-differences. With J the slopes of one natural parameter, as [row, parameter], s its scores and w its
-information,
+differences. Let J be the slopes of the centre's link or of the shape's logarithm, as
+[row, parameter], with the scores s and the information w. Then
 
     gradient = -Σ Jᵀs,    information = Σ Jᵀ·diag(w)·J,
 
@@ -32,8 +32,8 @@ from parsim.fitting.problem import FitProblem
 _FAILURES = (ParsimError, ArithmeticError, np.linalg.LinAlgError)
 # Slopes are taken over this share of a value. It is far above the jitter of automatic steps.
 _DIFFERENCE = 1e-4
-# A value near 0 may then change no row by the first of these shares, which rounding would spoil.
-# The difference is made so many times longer until it does, up to `_DIFFERENCE` of the range.
+# For a value near 0 that is too short. So if no prediction changes by 1e-7 of itself, the
+# difference is made 300 times longer, up to `_DIFFERENCE` of the range.
 _MEASURABLE, _LONGER = 1e-7, 300.0
 
 

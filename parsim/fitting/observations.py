@@ -26,7 +26,7 @@ from parsim.model.case import Case
 from parsim.model.source import Source
 from parsim.schedule import SAME_TIME
 
-# A whole number in this range, and past the end of a run that has dates, is a calendar year.
+# In a case that has dates, a whole number in this range may be a calendar year.
 _CALENDAR_YEARS = range(1000, 9999)
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 # A name that is followed by a bracket is a function's.
@@ -148,6 +148,12 @@ class ObservationFile:
             raise self._error(
                 "dated", "this is for intervals. Set accumulate = true, or remove it."
             )
+        walls = (wall for each in self._case.species for wall in each.walls)
+        if self._given("accumulate") and self._case.domain.nodes and any(w.level for w in walls):
+            raise self._error(
+                "accumulate",
+                'nothing accumulates on nodes that a wall holds. Set domain.points = "centres".',
+            )
         if self._given("at") is not None and self._given("time") is not None:
             raise self._error("at", "this gives all rows one time. Remove it, or remove `time`.")
         if self._given("model") is None:
@@ -186,7 +192,16 @@ class ObservationFile:
         """Reads a time, a date or a calendar year. A day or a year can count `to_its_end`."""
         given, calendar = self._given(key), self._names.calendar
         moment = self._names.time((*self._at, key))
-        if calendar and moment in _CALENDAR_YEARS and moment > self._case.time.end:
+        is_year, end = moment in _CALENDAR_YEARS and not dates.as_date(given), self._case.time.end
+        if calendar and is_year and moment <= end:
+            if calendar.origin.year <= moment <= (calendar.date(end) or datetime.max).year:
+                raise self._error(
+                    key,
+                    f"{moment:g} could be a year, or a number of {calendar.unit}. Give a date, as "
+                    f"in {key} = {moment:g}-12-31.",
+                )
+            return moment
+        if calendar and is_year:
             first, following = (datetime(int(moment) + k, 1, 1) for k in (0, 1))
         elif calendar and (day := dates.as_date(given)) and day.time() == time():
             first, following = day, day + timedelta(days=1)
@@ -267,7 +282,7 @@ class ObservationFile:
             )
 
     def _data(self, column: int) -> Array:
-        """Returns a column's numbers. In a count, a comma can only group thousands."""
+        """Returns a column's numbers. Counts may group their thousands, as in "1,200"."""
         table, marks = self._table, series_keys.missing_marks(self._raw, self._names, self._at)
         commas = [text for _, text in table.texts(column) if "," in text]
         is_count = DISTRIBUTIONS[self._distribution].is_count and column == self._value_column()

@@ -14,6 +14,8 @@ from parsim.casefile.namespace import Namespace
 from parsim.errors import suggestion
 from parsim.model.source import Key, Source
 
+# A value is the low end plus an offset, so one within this share of that end is 0 but for rounding.
+_ROUNDING = 1e-14
 _PRIOR_ARGUMENTS = {"normal": 2, "lognormal": 2, "exponential": 1}
 _PRIOR = re.compile(r"\s*(\w+)\s*\((.*)\)\s*")
 
@@ -79,7 +81,9 @@ class FittedParameter:
         It is the unit in which a change is small or large. A rate of 10⁻⁸ in the range from 0 to 1
         has a tiny one. The value 0 has none of its own, and gets that of its start, or else 1.
         """
-        magnitude = 1.0 if self.is_logarithmic else abs(self.value(position)) or abs(self.start)
+        magnitude = 1.0 if self.is_logarithmic else abs(self.value(position))
+        if magnitude <= _ROUNDING * abs(self.low) and not self.is_logarithmic:
+            magnitude = abs(self.start)
         return min(1.0, magnitude / self._span) or 1.0
 
     def log_prior(self, position: float) -> float:

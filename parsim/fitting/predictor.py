@@ -162,8 +162,8 @@ class Predictor:
     """Predicts some tables of rows. All ranks of `comm` must call each method together.
 
     `settings` change the case's numerics. `observations` holds the rows that are in the habitat,
-    and those alone are predicted. The last run is kept, and serves again if only parameters
-    outside its readings have changed.
+    and those alone are predicted. The last run is kept, and serves again if the parameters
+    that have changed appear only in the formulas of the observations.
     """
 
     def __init__(

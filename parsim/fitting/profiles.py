@@ -1,8 +1,8 @@
 """Finds one end of a parameter's 95% interval, by its profile likelihood.
 
 The profile is the best -log L with that parameter held. The interval ends where the profile has
-risen by χ²₁(0.95)/2. The root of twice the rise is nearly linear in the parameter, so Newton's
-method on that root needs few points. It is kept within a bracket once one is known.
+risen by χ²₁(0.95)/2. The "root" z = √(2·rise) is nearly linear in the parameter, so Newton's
+method solves z = 1.96 in few points. It is kept within a bracket once one is known.
 """
 
 import math

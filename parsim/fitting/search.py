@@ -19,33 +19,36 @@ from parsim.fitting.parameters import FittedParameter
 # A search ends when a Newton step would gain less log-likelihood than this. The estimates are then
 # within a thousandth of their standard errors.
 _PRECISE = 5e-7
-# It also ends after so many evaluations, or so many in a row that gain nothing, as at a jump.
-_MOST_EVALUATIONS, _MOST_IDLE = 200, 12
-# Its unit is the whole range, or so many times a small value. It begins this many units inside the
-# range, and begins anew if the unit has shrunk to the last of these shares.
-_SIZES_PER_UNIT, _INSIDE, _SHRUNK = 100.0, 1e-9, 0.1
-# No row's log-density is above this, so the sum with it is positive and has a square root.
+_MOST_EVALUATIONS = 200
+# A search also ends after so many evaluations in a row that gain nothing, as it does at a jump.
+_MOST_IDLE = 12
+# It measures a parameter in units of this many times its value, or of its standard error if that is
+# more, but at most in its whole range.
+_SIZES_PER_UNIT = 100.0
+_INSIDE = 1e-9  # It starts at least this many units from a bound.
+_SHRUNK = 0.1  # It starts again if a unit has fallen by this factor.
+# Adding this much for each row makes -log L positive, so that it can be written as ½r².
 _MOST_PER_ROW = 100.0
 # `least_squares` never quite gets to an end of a range. A position counts as held by one if it is
 # this near, and if the rest of the way would gain no more log-likelihood than this either.
 _NEAR_END = 1e-3
 # With the information scaled to a unit diagonal, a direction below the first of these is only the
-# error of the differences, and a search ignores it. One below the second is not told by the data.
-_NOISE, UNTOLD = 1e-9, 1e-5
+# error of the differences, and a search ignores it. One below the second is not identifiable.
+_NOISE, UNIDENTIFIABLE = 1e-9, 1e-5
 # Each further start is the best of so many points.
 _CANDIDATES_PER_START = 10
 
 
-def inverse(information: Array, among: np.ndarray, cutoff: float = UNTOLD) -> Array:
+def inverse(information: Array, among: np.ndarray, cutoff: float = UNIDENTIFIABLE) -> Array:
     """Inverts the part of the information that a mask picks, and has 0 elsewhere.
 
-    Directions that the data do not tell are left out, as by a pseudo-inverse.
+    Directions that are not identifiable are left out, as by a pseudo-inverse.
     """
     sizes = np.sqrt(np.diag(information).clip(0))
     scales = np.divide(1.0, sizes, out=np.zeros(sizes.size), where=among & (sizes > 0))
     values, vectors = np.linalg.eigh(scales[:, None] * information * scales)
-    told = scales[:, None] * vectors[:, values > cutoff]
-    return (told / values[values > cutoff]) @ told.T
+    kept = scales[:, None] * vectors[:, values > cutoff]
+    return (kept / values[values > cutoff]) @ kept.T
 
 
 @dataclass(frozen=True)
@@ -72,10 +75,10 @@ class Optimum:
     def is_free(self) -> np.ndarray:
         return self.is_varied & ~self.at_end
 
-    def newton_step(self, cutoff: float = UNTOLD) -> Array:
+    def newton_step(self, cutoff: float = UNIDENTIFIABLE) -> Array:
         return -inverse(self.slopes.information, self.is_free, cutoff) @ self.slopes.gradient
 
-    def gain(self, cutoff: float = UNTOLD) -> float:
+    def gain(self, cutoff: float = UNIDENTIFIABLE) -> float:
         """Returns the log-likelihood that one more Newton step is expected to gain."""
         return float(-self.slopes.gradient @ self.newton_step(cutoff) / 2)
 
@@ -94,9 +97,9 @@ def _as_least_squares(here: Optimum, root: float, moved: np.ndarray) -> Array:
 
 
 class _Search:
-    """One call of `least_squares`, whose x is 1 at the start and counts in each value's own size.
+    """One call of `least_squares`, in the variables x = 1 + (position - start)/unit.
 
-    Its first trust region is as wide as x is long, and its tolerances are shares of x.
+    SciPy's first trust radius is the length of x, and its tolerances are shares of x.
     """
 
     def __init__(
@@ -107,7 +110,9 @@ class _Search:
         is_sd = np.array([bool(each.sd_of) for each in parameters])
         self.moved, self._start = is_varied & ~is_sd, np.where(is_varied & is_sd, np.nan, start)
         sizes = np.array(list(map(FittedParameter.size, parameters, np.nan_to_num(start))))
-        self.units = np.minimum(1.0, _SIZES_PER_UNIT * sizes)[self.moved]
+        with np.errstate(divide="ignore"):
+            errors = np.diag(self.at(start).slopes.information) ** -0.5
+        self.units = np.maximum(_SIZES_PER_UNIT * sizes, errors).clip(max=1.0)[self.moved]
         self._offset = _MOST_PER_ROW * (likelihood.rows + 10)
         self._bounds = [1 + (end - start[self.moved]) / self.units for end in (0, 1)]
         # `least_squares` would move a start off the ends by itself, and then fail if that run did.
@@ -175,11 +180,14 @@ def maximise(
     return best
 
 
-def candidates(start: Array, starts: int, seed: int) -> Array:
-    """Returns points from which to choose the further starts, as a Latin hypercube."""
-    count, random = _CANDIDATES_PER_START * (starts - 1), np.random.default_rng(seed)
+def candidates(start: Array, number: int, seed: int) -> Array:
+    """Returns the points from which one further start is chosen, as a Latin hypercube.
+
+    They depend on that start's `number` alone, so asking for more starts keeps the earlier ones.
+    """
+    count, random = _CANDIDATES_PER_START, np.random.default_rng([seed, number])
     strata = random.permuted(np.tile(np.arange(count), (start.size, 1)), axis=1).T
-    return np.where(np.isnan(start), np.nan, (strata + random.random(strata.shape)) / max(count, 1))
+    return np.where(np.isnan(start), np.nan, (strata + random.random(strata.shape)) / count)
 
 
 def value_at(likelihood: Likelihood, point: Array) -> float:

@@ -179,6 +179,11 @@ class FitSession:
             )
         record.warnings = list(dict.fromkeys(record.warnings))
         if record.finished:
+            if (
+                folder.read_report().get("negative_log_likelihood")
+                != record.negative_log_likelihood
+            ):
+                folder.remove_results()  # Draws about another optimum must not stay beside these.
             folder.write_case(self._fitted_case(), self._problem.files)
             folder.write_table(folder.predictions, predictions.tables(case, self._predicted, True))
             folder.write_table(folder.curves, predictions.tables(case, self._curves, False))

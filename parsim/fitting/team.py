@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 from parsim.errors import ParsimError, RunError
 from parsim.fitting import predictions
-from parsim.fitting.journal import Journal, read_entries
+from parsim.fitting.journal import Journal
 from parsim.fitting.likelihood import Likelihood, Variant
 from parsim.fitting.predictor import Predictor
 from parsim.fitting.problem import FitProblem
 from parsim.fitting.stops import FitStopped, StopCheck
 from parsim.model.case import Case
 from parsim.model.source import Source
-from parsim.parallel.collective import Comm, on_root
+from parsim.parallel.collective import Comm
 from parsim.simulation import stopping
 from parsim.simulation.launching import launcher, ranks
 from parsim.storage.fit_folder import FitFolder
@@ -44,8 +44,7 @@ class Worker:
 
     def __init__(self, problem: FitProblem, folder: FitFolder, comm: Comm, stop: StopCheck) -> None:
         self._problem, self._comm, self._stop = problem, comm, stop
-        entries = on_root(comm, lambda: read_entries(folder.journal))
-        self._journal = Journal(folder.journal, entries, writes=comm.rank == 0)
+        self._journal = Journal(folder.journal, comm)
         self._predictors: dict[tuple[Any, ...], Predictor] = {}
         self.on_evaluation: Callable[[], None] = lambda: None
 

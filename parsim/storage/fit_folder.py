@@ -66,17 +66,22 @@ class FitFolder(RunFolder):
                 "ranges. Replace it with --overwrite, or choose another folder."
             )
 
+    def remove_results(self) -> None:
+        """Removes all results but fitted.toml, which may be the case that is being fitted."""
+        page = self.path / "view.html"
+        with files.writing(self.path):
+            for path in (*self._results(), *filter(files.has_mark, [page])):
+                if path != self.fitted:
+                    path.unlink()
+
     def prepare(self, fingerprint: str, overwrite: bool) -> None:
         """Marks the folder as this fit's. With `overwrite`, its journal starts afresh."""
         self.check_usable(fingerprint, overwrite)
+        if overwrite:
+            self.remove_results()
         with files.writing(self.path):
-            if overwrite:
-                # fitted.toml stays until it is replaced, since it may be the case that is fitted.
-                for path in (*self._results(), *self.journal.glob("*.jsonl"), self.log):
-                    if path != self.fitted:
-                        path.unlink(missing_ok=True)
-                if files.has_mark(page := self.path / "view.html"):
-                    page.unlink()
+            for path in (*self.journal.glob("*.jsonl"), self.log) if overwrite else ():
+                path.unlink(missing_ok=True)
             self.journal.mkdir(parents=True, exist_ok=True)
             self.stop.unlink(missing_ok=True)
         mark = {"format": FORMAT_VERSION, "fingerprint": fingerprint}

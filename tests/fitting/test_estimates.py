@@ -79,6 +79,13 @@ def test_a_tiny_value_in_a_wide_linear_range(start):
     assert (abs(gaps).max(axis=1) < 0.01 * errors).all()
 
 
+@pytest.mark.parametrize("start", [0, 1e-12])
+def test_a_start_at_or_near_zero_does_not_hold_a_parameter(start):
+    write_rows(t=[2, 4, 6], n=logistic([2, 4, 6], 0.5, 150) + 0.3)
+    report = fit(growth({"c": [-0.1, 0.7]}, {"c": start}, model="u + c", sd=0.1), intervals="wald")
+    assert values(report) == pytest.approx([0.3], abs=1e-3) and report["warnings"] == []
+
+
 def test_rows_that_name_their_month_count_that_month():
     days = np.array([0, 31, 59, 90, 120])
     data = np.diff([integrate.quad(logistic, 0, t, (0.05, 150))[0] for t in days])

@@ -107,6 +107,17 @@ def test_columns_are_found_in_any_case_and_a_column_called_model_is_left_alone()
     assert (list(rows.columns), rows.columns["effort"][1], rows.times[1]) == (["effort"], 4, 2)
 
 
+def test_a_number_that_could_be_a_year_or_a_count_of_days():
+    write_rows(date=["2011-01-05", "2019-06-30"], n=[7, 12])
+    case = {**growth(until=2018), "time": {"origin": "2010-01-01", "unit": "days", "end": 3652}}
+    assert "until = 2018-12-31" in refused(case)
+
+
+def test_an_interval_that_begins_before_the_run():
+    write_rows(t=[-5, 2, 9], n=["", 7, 12])
+    assert "line 3: the time -5 is before the start" in refused(growth(accumulate=True))
+
+
 def test_a_comma_in_a_count_groups_thousands():
     write_rows(t=[1, 2], n=["1,200", "980"])
     (rows,) = FitProblem(parsim.load(growth(distribution="poisson")).source).observations

@@ -59,6 +59,8 @@ def test_starts_that_end_at_different_optima():
     report = fit(scaled({"w": [0.2, 3]}, {"w": 0.6}, model="u + 20*sin(w*t)", sd=2), starts=4)
     assert values(report) == pytest.approx([2.2], abs=0.01)
     warned(report, "different optima")
+    more = fit(parsim.load("out/fitted.toml", {"parameters.w": 0.6}), "more", starts=6)
+    assert more["starts"][:4] == pytest.approx(report["starts"])
 
 
 def test_a_profile_that_finds_a_better_optimum_restarts_the_search():
