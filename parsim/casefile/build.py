@@ -151,6 +151,7 @@ def _method(raw: Source, names: Namespace) -> Method:
         petsc_options=schema.text(raw, ("method", "petsc_options")),
         splitting_speed=0.0 if raw.get(key, "auto") == "auto" else names.positive(key),
         positivity=schema.choice(raw, ("method", "positivity"), (True, False)),
+        splits_winds=schema.choice(raw, ("method", "winds"), ("upwind", "split")) == "split",
     )
 
 

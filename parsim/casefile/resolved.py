@@ -20,6 +20,7 @@ _MAY_CHANGE = (
     "time.tolerance",
     "method.tolerance",
     "method.petsc_options",
+    "method.winds",
 )
 
 
@@ -38,6 +39,7 @@ def resolved_table(case: Case) -> dict[str, Any]:
             "solver": method.solver,
             "tolerance": method.tolerance,
             "splitting_speed": "auto",
+            "winds": "upwind",
             "positivity": method.positivity,
         },
     }

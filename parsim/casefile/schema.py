@@ -40,7 +40,9 @@ LAYOUT: dict[str, Any] = {
     },
     "domain": _keys("x y z cells spacing like crs units boundary points corners habitat"),
     "time": _keys("end dt scheme tolerance origin unit"),
-    "method": _keys("laplacian_order solver tolerance petsc_options splitting_speed positivity"),
+    "method": _keys(
+        "laplacian_order solver tolerance petsc_options splitting_speed winds positivity"
+    ),
     "output": _keys("every times totals_every checkpoint_every checkpoint_minutes track arrival"),
     "analysis": _keys("infected new_infections period"),
     "fit": {ANY_NAME: None},

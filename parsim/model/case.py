@@ -217,6 +217,7 @@ class Method:
     petsc_options: str
     splitting_speed: float
     positivity: bool
+    splits_winds: bool = False  # Winds too take the Lax-Friedrichs splitting, and are not upwinded.
 
     TOLERANCE: ClassVar[float] = 1e-12
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import tomli_w
 
+from parsim.casefile import loading
 from parsim.casefile.build import load
 from parsim.casefile.loading import Settings
 from parsim.casefile.resolved import resolved_table
@@ -104,7 +105,11 @@ class RunFolder:
                 f"{self.path}: there is no run here (no case.toml). Give the folder that "
                 "`parsim run` wrote, or start one with `parsim run CASE -o DIR`."
             )
-        return load(self.case_file, settings)
+        source = loading.read(os.fspath(self.case_file))
+        # A run from before this key existed split its winds, and must go on as it began.
+        if self.holds_run() and isinstance(method := source.get(("method",)), dict):
+            method.setdefault("winds", "split")
+        return load(source, settings)
 
     def check_free(self, overwrite: bool) -> None:
         """Refuses a folder with files that parsim did not write, or with a run unless

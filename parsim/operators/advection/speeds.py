@@ -18,7 +18,7 @@ def is_wind(case: Case, species: int) -> bool:
     A case that sets a splitting speed has asked for the splitting.
     """
     depends = any(part.has(sym.Density) for part in case.species[species].velocity)
-    return not (depends or case.method.splitting_speed)
+    return not (depends or case.method.splitting_speed or case.method.splits_winds)
 
 
 def wave_speeds(case: Case, axis: int) -> dict[int, Expr]:
