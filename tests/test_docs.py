@@ -13,6 +13,7 @@ from helpers import ROOT, command, finish, launch, some_long
 import parsim
 from parsim.casefile import bundled, schema
 from parsim.expressions.scope import Scope
+from parsim.expressions.symbols import SPELLED_TERMS
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -60,7 +61,11 @@ def test_the_reference_names_every_key():
 def test_the_reference_names_every_function():
     text = (ROOT / "docs/expressions.md").read_text(encoding="utf-8")
     inverses = re.compile("a(rc)?(sin|cos|tan)[h2]?")
-    names = (name for name in Scope(2)._functions if not inverses.fullmatch(name))
+    # Another test adds a term of its own.
+    foreign = {
+        name for name, term in SPELLED_TERMS.items() if not term.__module__.startswith("parsim.")
+    }
+    names = (name for name in {*Scope(2)._functions} - foreign if not inverses.fullmatch(name))
     assert [name for name in names if not re.search(rf"`{name}[`(]", text)] == []
 
 

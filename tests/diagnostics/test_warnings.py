@@ -187,6 +187,7 @@ def test_check_warns_of_no_bundled_case_falsely(name, capsys):
     # The paper's own grid has under five cells to a wave.
     coarse = {f"cross-diffusion/transposed{each}" for each in ("", "-1.3", "-1.5")}
     coarse.add("garvie/holling-invasion")  # The paper's grid speeds this invasion up by 3%.
+    coarse |= {"fitting/lanternfly", "fitting/lanternfly-jumps"}  # Their page is about this trap.
     assert main(["check", name]) == 0
     assert ("warning" in capsys.readouterr().out) == (name in coarse)
 

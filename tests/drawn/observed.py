@@ -36,7 +36,7 @@ def against_tracked_numbers(case):
     """The run gives the integrals by the midpoint rule, on many more times."""
     case, end = copy.deepcopy(case), case.tables["time"]["end"]
     inside = verdicts.simulate(case)[0].u.isel(time=-1).stack(cell=case.axes) if case.axes else None
-    cell = inside.argmax().item() if case.axes else 0
+    cell = inside.argmax("cell").item() if case.axes else 0
     place = {}
     for axis in case.axes:
         # The point lies off the grid's own points, toward the middle of the domain.

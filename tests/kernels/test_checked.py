@@ -58,6 +58,7 @@ def checked(program, ranks=1, code=0):
     return finish(launch(command(ranks=ranks, program=("-c", program)), PARSIM_CHECKED="1"), code)
 
 
+@pytest.mark.long
 def test_every_scheme_and_operator_stays_in_bounds_and_apart():
     Path("runs.json").write_text(json.dumps(RUNS))
     program = (

@@ -40,6 +40,7 @@ HEATED = {
 }
 
 
+@pytest.mark.long
 def test_walls_that_vary_by_place_time_and_density_are_second_order():
     errors = []
     for cells in (16, 32, 64):
@@ -124,6 +125,7 @@ def test_fast_binding_at_a_wall_comes_to_its_equilibrium():
     np.testing.assert_allclose(found.T, [[2 - bound, 3 - bound, bound]] * 10, atol=1e-3)
 
 
+@pytest.mark.long
 def test_many_species_that_all_exchange_at_a_wall_even_out():
     names = "abcde"
     species = {

@@ -176,6 +176,7 @@ def test_monthly_vaccination_of_people_who_live_seventy_years():
 
 
 @pytest.mark.parametrize("seasons", ["", "*(1 + 0.2*sin(2*pi*t))"])
+@pytest.mark.long
 def test_a_resident_is_spread_over_islands_and_the_report_says_so(seasons):
     species = {
         "u": {"reaction": f"u*(1 - u - 0.5*v){seasons}", "diffusion": 1, "initial": "x < 2"},
@@ -230,6 +231,7 @@ def test_a_host_may_differ_where_the_invader_is_seeded(hosts):
     assert entry["speed"] == pytest.approx(2 * np.sqrt(0.1 * 0.4))
 
 
+@pytest.mark.long
 def test_a_resident_may_differ_near_the_walls_across_x():
     species = {
         "u": {"reaction": "u*(1 - u - 0.5*v)", "diffusion": 1, "initial": "x < 2"},
@@ -239,6 +241,7 @@ def test_a_resident_may_differ_near_the_walls_across_x():
     assert first(parsim.invasion(case))["speed"] == pytest.approx(2 * np.sqrt(0.5), rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_conserved_host_that_the_walls_put_on_a_slope_gives_no_speed():
     case = epidemic(1, 0, 0.6, (10,), 20)
     case["species"]["S"] |= {"diffusion": 1, "velocity": 0.2}
@@ -354,6 +357,7 @@ def test_a_resident_that_alternates_between_years_is_not_put_at_rest_in_silence(
     assert not report["warnings"]
 
 
+@pytest.mark.long
 def test_a_resident_strain_outlasts_the_trough_after_its_first_outbreak():
     mu, second = 1 / (70 * 365), "0.4*S*B/1e6"
     species = {
