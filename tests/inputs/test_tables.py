@@ -95,6 +95,30 @@ def test_months_as_columns_and_weeks():
 
 
 @pytest.mark.parametrize(
+    ("name", "rows", "dates"),
+    [
+        ("Quarter", ["2020,1", "2020,3"], [(2020, 1, 1), (2020, 7, 1)]),
+        ("Julian", ["2020,1", "2020,3"], [(2020, 1, 1), (2020, 1, 3)]),
+        ("ISO_WEEK", ["2020,1", "2020,3"], [(2019, 12, 30), (2020, 1, 13)]),
+        ("MMWR Week", ["2020,1", "2020,3"], [(2019, 12, 29), (2020, 1, 12)]),
+        ("WEEK", ["2014,53", "2020,3"], [(2014, 12, 28), (2020, 1, 12)]),
+    ],
+)
+def test_what_follows_a_year_is_known_by_its_name(name, rows, dates):
+    text = f"Year,{name},rain\n{rows[0]},1\n{rows[1]},2\n"
+    found = rows_of(case_with(text, time=["Year", name]))[:, 0]
+    assert found.tolist() == [(datetime(*each) - ORIGIN).days for each in dates]
+    unnamed = case_with(text.replace(name, "Period"), time=["Year", "Period"])
+    assert "could be a month, a week, a quarter" in refusal(unnamed)
+
+
+def test_months_that_start_in_october_may_be_a_water_year():
+    text = "Year,Oct,Nov,Dec,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep\n2020" + ",1" * 12 + "\n"
+    (note,) = parsim.load(case_with(text)).notes
+    assert "its months start with Oct" in note
+
+
+@pytest.mark.parametrize(
     ("text", "right"),
     [
         ("t;rain;wind\n0;1.010;2,5\n1;998;3\n", [1010, 998]),

@@ -8,7 +8,7 @@ import calendar as gregorian
 import math
 import re
 from collections.abc import Callable, Collection
-from datetime import datetime, timedelta
+from datetime import MAXYEAR, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,8 @@ _PARTS = {
     "year": ("year", "yr", "yyyy", "yy", "jahr", "année", "año"),
     "month": ("month", "mon", "mo", "mm", "mn", "monat", "mois", "mes"),
     "day": ("day", "dy", "dd", "tag", "jour", "día", "dia"),
-    "yearday": ("doy", "yday", "jday", "day of year", "day_of_year", "julian day"),
+    "yearday": ("doy", "yday", "jday", "day of year", "day_of_year", "julian day", "julian"),
+    "quarter": ("quarter", "qtr", "quartal", "trimestre"),
     "week": ("week", "wk", "iso week", "isoweek", "woche", "kw", "semaine"),
     "hour": ("hour", "hr", "hh", "stunde"),
     "minute": ("minute", "min", "mm", "mi"),
@@ -31,6 +32,7 @@ _RANGES = {
     "month": (1, 12),
     "day": (1, 366),
     "yearday": (1, 366),
+    "quarter": (1, 4),
     "week": (1, 53),
     "hour": (0, 24),
     "minute": (0, 59),
@@ -52,6 +54,11 @@ _QUALIFIERS = re.compile(
 )
 # A column with such a name may hold a year and a week, as year_week and EpiWeek do.
 _OF_WEEKS = re.compile(r"week(?!ly|day)|woche|semaine|semana|(?<![a-z])(wk|kw)(?![a-z])")
+# A column with such a name holds the number of a week alone. The second kind are the US CDC's.
+_WEEK_NUMBER = re.compile(
+    r"(iso|epi|mmwr|cdc|calendar)?[ _.]?(week|wk)[ _.]?(no|nr|num|number)?\.?"
+)
+_OF_US_WEEKS = re.compile("mmwr|cdc")
 _HHMM = re.compile(
     rf"(?P<digits>[0-9]{{1,4}}) ?(?P<zone>{'|'.join(written_dates.ZONES)})?", re.IGNORECASE
 )
@@ -117,7 +124,7 @@ def _part(table: Table, part: str, free: Collection[int]) -> int | None:
 def _is_named(table: Table, column: int, part: str) -> bool:
     """Only an hour's name may be qualified, since "Min (°C)" is no minute."""
     name = _bare_name(table, column) if part == "hour" else table.names[column].lower()
-    return name in _PARTS[part]
+    return name in _PARTS[part] or (part == "week" and bool(_WEEK_NUMBER.fullmatch(name)))
 
 
 def _as_month(text: str) -> float:
@@ -200,6 +207,8 @@ def _split_columns(
         take("hour")
     elif len({row[year] for _, row in table.rows}) < len(table.rows):
         take("week")
+        if len(found) == 1:
+            take("quarter")
     if "hour" in found:
         take("minute")
     return found
@@ -211,9 +220,15 @@ def _listed_columns(table: Table, columns: list[int]) -> dict[str, int]:
     for column in columns[1:]:
         if not order:
             raise TableError("`time` lists too many columns. End with the minute.")
-        part = next(
-            (p for p in ("yearday", "week", *order) if _is_named(table, column, p)), order[0]
-        )
+        named = [p for p in ("yearday", "week", "quarter", *order) if _is_named(table, column, p)]
+        name = table.names[column]
+        # After a year alone, numbers could count anything, so the name must say what.
+        if len(columns) == 2 and name and not named and _mostly(table, column, _is_number):
+            raise TableError(
+                f"'{name}' could be a month, a week, a quarter or a day of the year. Say which "
+                'with date_format: "%Y %m", "%G %V" or "%Y %j". For a quarter, rename it quarter.'
+            )
+        part = (named or order)[0]
         found[part] = column
         order = order[order.index(part) + 1 :] if part in order else ["hour", "minute"]
     if _as_float(table.rows[0][1][columns[0]]) < _FIRST_CALENDAR_YEAR:
@@ -224,11 +239,32 @@ def _listed_columns(table: Table, columns: list[int]) -> dict[str, int]:
     return found
 
 
-def _day(given: dict[str, float]) -> datetime:
+def _us_week(year: int, week: int) -> datetime:
+    """Returns the Sunday that starts a week of the US CDC, whose week 1 holds 4 January."""
+    fourth = datetime(year, 1, 4)
+    sunday = fourth + timedelta(days=7 * (week - 1) - fourth.isoweekday() % 7)
+    if (sunday + timedelta(days=3)).year != year:
+        raise ValueError
+    return sunday
+
+
+def _has_us_weeks(table: Table, year: int, week: int) -> bool:
+    """Whether the weeks are the US CDC's: by their name, or by a week 53 that ISO 8601 lacks."""
+    long_years = {_as_float(row[year]) for _, row in table.rows if _as_float(row[week]) == 53}
+    usable = (int(each) for each in long_years if _FIRST_CALENDAR_YEAR <= each <= MAXYEAR)
+    is_not_iso = any(datetime(each, 12, 28).isocalendar().week < 53 for each in usable)
+    return is_not_iso or bool(_OF_US_WEEKS.search(table.names[week].lower()))
+
+
+def _day(given: dict[str, float], has_us_weeks: bool) -> datetime:
     """A year alone may have a fraction. A day without a month counts through the year."""
     year, share = divmod(given["year"], 1)
+    if "week" in given and has_us_weeks:
+        return _us_week(int(year), int(given["week"]))
     if "week" in given:
         return datetime.fromisocalendar(int(year), int(given["week"]), 1)
+    if "quarter" in given and len(given) == 2:
+        return datetime(int(year), 3 * int(given["quarter"]) - 2, 1)
     if "month" in given and "yearday" not in given:
         return datetime(int(year), int(given["month"]), int(given.get("day", 1)))
     length = 365 + gregorian.isleap(int(year))
@@ -243,13 +279,17 @@ def _from_parts(table: Table, parts: dict[str, int]) -> list[datetime]:
     for part, column in parts.items():
         written_dates.check_present(table.texts(column), "day" if part == "yearday" else part)
     clocks = _clocks(table, parts["hour"]) if "hour" in parts else [timedelta()] * len(table.rows)
+    has_us_weeks = "week" in parts and _has_us_weeks(table, parts["year"], parts["week"])
     for (line, row), clock in zip(table.rows, clocks, strict=True):
         given = {p: (_as_month if p == "month" else _as_float)(row[k]) for p, k in parts.items()}
         try:
-            dates.append(_day(given) + clock + timedelta(minutes=given.get("minute", 0)))
+            dates.append(
+                _day(given, has_us_weeks) + clock + timedelta(minutes=given.get("minute", 0))
+            )
         except (ValueError, OverflowError):
             written = " ".join(row[column][:20] for column in parts.values())
-            weeks = " Weeks are counted as in ISO 8601." if "week" in parts else ""
+            system = "by the US CDC" if has_us_weeks else "in ISO 8601"
+            weeks = f" Weeks are counted as {system}." if "week" in parts else ""
             raise TableError(
                 f"line {line}: there is no date '{written}'.{weeks} Correct it."
             ) from None
@@ -326,7 +366,13 @@ def by_month(table: Table, name: str) -> Table:
         for k, month in months.items()
     ]
     names = [table.names[year], "month", name, *(table.names[k] for k in labels)]
-    return Table(names, rows, notes=table.notes)
+    notes = table.notes
+    if months[first := min(months)] != 1:
+        notes += (
+            f"its months start with {table.names[first]}, but each is taken to be in the calendar "
+            "year of its row. If a row is a water year or a season, give one row for each month.",
+        )
+    return Table(names, rows, notes=notes)
 
 
 def notes_on(table: Table, columns: list[int], date_format: str = "") -> list[str]:
@@ -334,8 +380,10 @@ def notes_on(table: Table, columns: list[int], date_format: str = "") -> list[st
     if date_format:
         is_weekly = written_dates.week_code(date_format) == "%V"
     else:
-        is_split = len(columns) > 1 and any(_is_named(table, k, "week") for k in columns)
-        is_weekly = is_split or any(_holds_weeks(table, k) for k in columns)
+        weeks = [k for k in columns[1:] if _is_named(table, k, "week")]
+        if weeks and _has_us_weeks(table, columns[0], weeks[0]):
+            return ["a week stands for its Sunday, and is counted as by the US CDC."]
+        is_weekly = bool(weeks) or any(_holds_weeks(table, k) for k in columns)
     if written_dates.week_code(date_format) in ("%U", "%W"):
         return [
             "a week stands for its first day. Week 1 starts on the year's first Monday with %W, "
