@@ -35,6 +35,8 @@ from parsim.model.case import Case
 _WINDOW_COPIES = 5
 # So many values in a corner of a map are searched for a stray no-data mark.
 _CORNER_VALUES = 1 << 18
+# A missing shift of datum is a good part of a cell that is smaller than this.
+_FINE_METRES = 2000.0
 # Reading polygons takes this much memory for the libraries, and this much for each byte of the
 # file.
 _POLYGON_BYTES, _BYTES_PER_FILE_BYTE = 50e6, 6
@@ -177,16 +179,31 @@ class _OpenMap:
         Only a corner of a large map is read, since that is where data are most often missing.
         """
         if isinstance(found := self._map, Features):
-            return ""
-        edge = round(_CORNER_VALUES ** (1 / len(found.shape)))
-        with reporting(self._case.source.error, self._spec, self._number):
-            mark = stray_mark(found.read(tuple(slice(0, min(n, edge)) for n in found.shape)))
+            mark = stray_mark(found.values)
+        else:
+            edge = round(_CORNER_VALUES ** (1 / len(found.shape)))
+            with reporting(self._case.source.error, self._spec, self._number):
+                mark = stray_mark(found.read(tuple(slice(0, min(n, edge)) for n in found.shape)))
         if not mark:
             return ""
         return f"has {mark}, which is taken as a value. If it is no data, set nodata = {mark}."
 
+    def _datum_note(self) -> str:
+        """Warns if the map's datum is not known, on a grid that is fine enough to show that."""
+        own, domain = self._map.crs, self._case.domain
+        if not (own and domain.place and domain.place.crs):
+            return ""
+        metres = place.system(domain.place.model_crs).axis_info[0].unit_conversion_factor
+        is_fine = metres * min(domain.spacing[:2]) < _FINE_METRES
+        if not is_fine or not place.lacks_shift(own, domain.place.crs):
+            return ""
+        return (
+            "names an ellipsoid but no datum, so it may lie some hundred metres off. Give it the "
+            'code of its grid, as in crs = "EPSG:27700".'
+        )
+
     def notes(self) -> list[str]:
-        return [*self._map.notes, self._placing_note(), self._mark_note()]
+        return [*self._map.notes, self._placing_note(), self._mark_note(), self._datum_note()]
 
     def sample(self, region: Region) -> Array:
         spec = self._spec

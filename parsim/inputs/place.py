@@ -65,6 +65,23 @@ def transformer(source: str, target: str) -> Any:
     return pyproj.Transformer.from_crs(*ends, always_xy=True).transform
 
 
+@functools.lru_cache(64)
+def lacks_shift(source: str, target: str) -> bool:
+    """Whether two systems have different ellipsoids, and no shift between their datums is known.
+
+    Grids on a sphere, as those of weather models are, need none by convention.
+    """
+    import pyproj
+
+    ends = _horizontal(source), _horizontal(target)
+    first, second = shapes = [system(each).ellipsoid for each in (source, target)]
+    if not all(each and each.semi_minor_metre < each.semi_major_metre for each in shapes):
+        return False
+    if abs(first.semi_major_metre - second.semi_major_metre) < 1:
+        return False
+    return "ballpark" in pyproj.Transformer.from_crs(*ends).description.lower()
+
+
 def equal_area_at(crs: str, x: float, y: float) -> str:
     """Returns Lambert's azimuthal equal-area projection about a point in the system `crs`."""
     longitude, latitude = (round(angle, 2) for angle in transformer(crs, DEGREES)(x, y))

@@ -14,6 +14,9 @@ from helpers import points, refusal, start
 import parsim
 from parsim.fields.sampler import check_start
 
+# This is the British National Grid without the name of its datum, as some netCDF files give it.
+AIRY_ALONE = "+proj=tmerc +lat_0=49 +lon_0=-2 +k=0.9996012717 +x_0=400000 +y_0=-100000 +ellps=airy"
+
 
 def write_shapes(shapes, values=None, path="m.geojson"):
     features = [
@@ -250,3 +253,19 @@ def test_features_that_cannot_be_a_field_are_refused_with_a_remedy():
         '{"type": "Polygon", "coordinates": [[[0,0],[NaN,0],[1,1],[0,0]]]}'
     )
     assert "feature 1 has a vertex" in refusal(like("m.geojson", cells=4))
+
+
+@pytest.mark.parametrize(
+    ("crs", "value", "words"),
+    [("EPSG:27700", -9999, "has -9999"), (AIRY_ALONE, 4, "an ellipsoid but no datum")],
+)
+def test_a_mark_in_an_attribute_and_a_missing_datum_are_warned_of(crs, value, words):
+    Path("sites.csv").write_text(f"x,y,n\n536700,298200,3\n536900,298300,{value}\n")
+    case = {
+        "maps": {"m": {"file": "sites.csv", "attribute": "n", "crs": crs}},
+        "species": {"u": {"initial": "m"}},
+        "domain": {"crs": "EPSG:32630", "x": [6.9e5, 7.1e5], "y": [5.82e6, 5.84e6], "cells": 20},
+        "time": {"end": 0},
+    }
+    (note,) = check_start(parsim.load(case))
+    assert words in note
