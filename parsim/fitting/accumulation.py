@@ -4,7 +4,7 @@ A *visit* is a place together with a time. Rows of one visit share their interva
 """
 
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -32,15 +32,6 @@ def _month(t: float, calendar: Calendar | None) -> int | None:
     return 12 * date.year + date.month - 1
 
 
-def _following(before: float, last: float, calendar: Calendar | None) -> float:
-    """Returns the time that comes as long after `last` as that does after `before`."""
-    first, second = _month(before, calendar), _month(last, calendar)
-    if calendar is None or first is None or second is None:
-        return 2 * last - before
-    year, month = divmod(2 * second - first, 12)
-    return calendar.time(datetime(year, month + 1, 1))
-
-
 def intervals_until(times: Array, place_numbers: np.ndarray) -> tuple[Array, Array]:
     """Returns the starts and the ends, for rows that are dated by the end of their interval."""
     places, when, of_row = _visits(times, place_numbers)
@@ -48,13 +39,33 @@ def intervals_until(times: Array, place_numbers: np.ndarray) -> tuple[Array, Arr
     return previous[of_row], times
 
 
+def _period_ends(times: Array, calendar: Calendar | None, are_weeks: bool) -> list[float] | None:
+    """Returns the end of the week, month or year that each of some rising times starts.
+
+    It returns None if they name no such periods. Months last as long as the least step among them.
+    """
+    if calendar and are_weeks:
+        starts = (calendar.date(t) for t in times.tolist())
+        return [calendar.time(each + timedelta(days=7)) if each else np.inf for each in starts]
+    months = [month for t in times.tolist() if (month := _month(t, calendar)) is not None]
+    if calendar is None or len(months) < max(times.size, 2):
+        return None
+    step = min(int(np.diff(months).min()), 12)
+    following = (divmod(month + step, 12) for month in months)
+    return [calendar.time(datetime(year, month + 1, 1)) for year, month in following]
+
+
 def intervals_from(
-    times: Array, place_numbers: np.ndarray, calendar: Calendar | None
+    times: Array, place_numbers: np.ndarray, calendar: Calendar | None, are_weeks: bool
 ) -> tuple[Array, Array]:
     """Returns the starts and the ends, for rows that are dated by the start of their interval.
 
-    The last interval at a place is as long as the one before it.
+    A week, a month or a year is its own interval. Any other lasts until the next row at its place,
+    and the last is as long as the one before it.
     """
+    distinct = np.unique(times[np.isfinite(times)])
+    if (period_ends := _period_ends(distinct, calendar, are_weeks)) is not None:
+        return times, np.append(period_ends, np.nan)[np.searchsorted(distinct, times)]
     places, when, of_row = _visits(times, place_numbers)
     ends = np.roll(when, -1)
     for k in np.flatnonzero(np.append(places[1:] != places[:-1], True) & (places >= 0)):
@@ -63,7 +74,7 @@ def intervals_from(
                 'with dated = "start", a place that has rows at only one time has no interval. Add '
                 "a row with an empty value at the interval's end."
             )
-        ends[k] = _following(when[k - 1], when[k], calendar)
+        ends[k] = 2 * when[k] - when[k - 1]
     return times, np.where(np.isnan(times), np.nan, ends[of_row])
 
 

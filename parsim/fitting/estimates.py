@@ -117,7 +117,7 @@ class Estimates:
             sides = " or ".join(side for side, end in ends if end is None)
             return (
                 f"the data do not bound {own.name} from {sides}, within its range from "
-                f"{own.low:g} to {own.high:g}. Widen the range, or fix it from other knowledge."
+                f"{own.low:g} to {own.high:g}. Widen it, unless that end is a true limit."
             )
         return ""
 
@@ -171,7 +171,8 @@ class Estimates:
             yield (
                 f"the search stalled with about {gain:.2g} of log-likelihood still to gain, so "
                 "the estimates may not be the best. The model may not be smooth in its "
-                "parameters, or runs may fail nearby. Try other starts."
+                "parameters, or runs may fail nearby. Try other starts, and give a rate whose "
+                "size you do not know a positive range, which is searched by its logarithm."
             )
         if not (self._curvature.is_quadratic or self._profiles):
             yield (

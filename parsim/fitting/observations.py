@@ -22,12 +22,14 @@ from parsim.inputs.series import marked_values
 from parsim.inputs.tables import cells, selection, times
 from parsim.inputs.tables.cells import TableError
 from parsim.inputs.tables.layout import Table, folded, read_table
+from parsim.inputs.tables.written_dates import month_number
 from parsim.model.case import Case
 from parsim.model.source import Source
 from parsim.schedule import SAME_TIME
 
 # In a case that has dates, a whole number in this range may be a calendar year.
 _CALENDAR_YEARS = range(1000, 9999)
+_TRUTHS = {"true": "1", "yes": "1", "present": "1", "false": "0", "no": "0", "absent": "0"}
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 # A name that is followed by a bracket is a function's.
 _VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")
@@ -105,12 +107,23 @@ class ObservationFile:
         expected |= {*times.NAMES, *places.PLACE_NAMES}
         with self.reporting():
             table = read_table(self.path, expected, self._text("sheet"))
-            self._table = selection.select_rows(table, condition)
+            self._table = self._by_month(selection.select_rows(table, condition))
         axes = "xyz"[: case.domain.ndim * case.domain.has_space]
         declared, headers = names.scope.declared, set(map(folded, table.names))
         free = [word for word in words if word not in (*declared, *axes, "t", "model")]
         self.columns = [word for word in free if folded(word) in headers]
         self._hidden = [word for word in words if word in declared and word in table.names]
+
+    def _by_month(self, table: Table) -> Table:
+        """Gives a table that has a column for each month one row for each, unless one is chosen."""
+        if (monthly := times.by_month(table, self._at[1])) is table or not self._value_name:
+            return monthly
+        if self._given("accumulate") and month_number(table.names[table.find(self._value_name)]):
+            raise TableError(
+                f"'{self._value_name}' is one month, but would accumulate the model over a year. "
+                "Remove `column`, which takes all the months."
+            )
+        return table
 
     def _given(self, key: str) -> object:
         return self._raw.get((*self._at, key))
@@ -209,14 +222,19 @@ class ObservationFile:
             return moment
         return calendar.time(following - timedelta(seconds=1) if to_its_end else first)
 
-    def _times(self, taken: list[int]) -> tuple[Array, str, list[str]]:
-        """Returns the rows' times, what gave them, and any warnings about that.
+    def _times(self, taken: list[int]) -> tuple[Array, str, list[str], bool]:
+        """Returns the rows' times, what gave them, any warnings, and whether they are weeks.
 
         The columns in `taken` hold other things, and so do those that the expressions name.
         """
         table, keys = self._table, self._time_keys
         if self._given("at") is not None:
-            return np.full(len(table.rows), self._moment("at")), f"at = {self._given('at')}", []
+            return (
+                np.full(len(table.rows), self._moment("at")),
+                f"at = {self._given('at')}",
+                [],
+                False,
+            )
         if not keys.column:
             others = {*map(folded, self.columns), *places.PLACE_NAMES} - {*times.NAMES}
             taken = taken + [k for k, name in enumerate(table.names) if folded(name) in others]
@@ -231,13 +249,14 @@ class ObservationFile:
         when, used = times.read_times(rest, keys, values=len(kept))
         names = [rest.names[k] or f"column {rest.places[k]}" for k in used]
         notes = times.notes_on(rest, used, keys.date_format)
+        are_weeks = bool(notes)  # Weeks, and nothing else, bring a note on how they are counted.
         is_guessed = not keys.column and names[0].lower() not in times.NAMES
         if is_guessed and len(used) == 1 and cells.NUMBER.fullmatch(rest.rows[0][1][used[0]]):
             notes.append(
                 f"the times are taken from '{names[0]}'. Name their column with `time`, or give "
                 "all rows one time with `at`."
             )
-        return when, ", ".join(names), notes
+        return when, ", ".join(names), notes, are_weeks
 
     def _check_times(self, rows: Observations) -> None:
         end, span = self._case.time.end, self._case.time
@@ -284,6 +303,9 @@ class ObservationFile:
     def _data(self, column: int) -> Array:
         """Returns a column's numbers. Counts may group their thousands, as in "1,200"."""
         table, marks = self._table, series_keys.missing_marks(self._raw, self._names, self._at)
+        if any(text.lower() in _TRUTHS for _, text in table.texts(column)):
+            coded = [(n, [_TRUTHS.get(text.lower(), text)]) for n, text in table.texts(column)]
+            return marked_values(Table([""], coded), 0, marks)
         commas = [text for _, text in table.texts(column) if "," in text]
         is_count = DISTRIBUTIONS[self._distribution].is_count and column == self._value_column()
         is_grouped = all(map(_GROUPED.fullmatch, commas))
@@ -292,15 +314,13 @@ class ObservationFile:
             return marked_values(Table([""], plain), 0, marks)
         return marked_values(table, column, marks)
 
-    def _accumulating(self, rows: Observations) -> Observations:
+    def _accumulating(self, rows: Observations, are_weeks: bool) -> Observations:
         """Gives the rows their intervals. Those that have none are left out, with a warning."""
         calendar, numbers, notes = self._names.calendar, rows.place_numbers, []
         if schema.choice(self._raw, (*self._at, "dated"), ("end", "start")) == "start":
-            since, ends = accumulation.intervals_from(rows.times, numbers, calendar)
+            since, ends = accumulation.intervals_from(rows.times, numbers, calendar, are_weeks)
         else:
             since, ends = accumulation.intervals_until(rows.times, numbers)
-        named = f"{rows.time_from.lower()} {self._time_keys.date_format}"
-        are_weeks = bool(calendar and re.search("week|%[UVW]", named))
         is_doubtful = are_weeks or accumulation.are_months(ends[np.isfinite(ends)], calendar)
         if is_doubtful and self._given("dated") is None:
             notes.append(
@@ -319,7 +339,7 @@ class ObservationFile:
         with self.reporting():
             table, values = self._table, self._value_column()
             placed = self._places(is_one_number, values)
-            when, time_from, time_notes = self._times([values, *placed.columns])
+            when, time_from, time_notes, are_weeks = self._times([values, *placed.columns])
             until = math.inf if self._given("until") is None else self._moment("until", True)
             rows = Observations(
                 name=self._at[1],
@@ -337,7 +357,7 @@ class ObservationFile:
                 time_from=time_from,
             )
             if schema.choice(self._raw, (*self._at, "accumulate"), (False, True)):
-                rows = self._accumulating(rows)
+                rows = self._accumulating(rows, are_weeks)
             is_full = np.isfinite([rows.data, *rows.columns.values()]).all(axis=0)
             is_full &= rows.place_numbers >= 0
             rows = replace(rows, empty_rows=int((~is_full).sum())).only(is_full)

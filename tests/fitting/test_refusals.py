@@ -1,7 +1,9 @@
 """Bad input names the file, the row or the key, and a remedy."""
 
+import calendar
 from pathlib import Path
 
+import numpy as np
 import pytest
 from fitted_models import cloud, fit, growth, write_boxes, write_rows
 
@@ -116,6 +118,29 @@ def test_a_number_that_could_be_a_year_or_a_count_of_days():
 def test_an_interval_that_begins_before_the_run():
     write_rows(t=[-5, 2, 9], n=["", 7, 12])
     assert "line 3: the time -5 is before the start" in refused(growth(accumulate=True))
+
+
+def test_a_month_or_a_week_is_its_own_interval_whatever_rows_are_missing():
+    def intervals(**keys):
+        case = growth(accumulate=True, dated="start", **keys)
+        case["time"] = {"origin": "2021-01-01", "unit": "days", "end": 365}
+        (rows,) = FitProblem(parsim.load(case).source).observations
+        return np.array([rows.since, rows.times]).T.tolist()
+
+    write_rows(year=[2021] * 3, week=[1, 2, 6], n=[7, 12, 9])
+    assert intervals() == [[3, 10], [10, 17], [38, 45]]
+    write_rows(year=[2021] * 3, month=[1, 2, 6], n=[7, 12, 9])
+    assert intervals() == [[0, 31], [31, 59], [151, 181]]
+    write_rows(Year=[2021], **{name: [5] for name in calendar.month_abbr[1:]})
+    assert intervals(column="")[-2:] == [[304, 334], [334, 365]]
+    with pytest.raises(parsim.InputError, match="'Jan' is one month"):
+        intervals(column="Jan")
+
+
+def test_presence_may_be_written_in_words():
+    write_rows(t=[1, 2, 3], n=["TRUE", "FALSE", "NA"])
+    (rows,) = FitProblem(parsim.load(growth(distribution="binomial")).source).observations
+    assert rows.data.tolist() == [1, 0]
 
 
 def test_a_comma_in_a_count_groups_thousands():
