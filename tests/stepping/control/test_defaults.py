@@ -17,7 +17,7 @@ def test_drawn_models_agree_with_scipy(family):
     assert error_of(family, seed=0) < 0.01
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("family", FAMILIES)
 def test_many_drawn_models_agree_with_scipy(family):
     errors = [error_of(family, seed) for seed in range(100)]
