@@ -7,6 +7,7 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import xarray
 import xarray as xr
 from gis import like, on, write_raster
 from helpers import refusal, start
@@ -175,3 +176,22 @@ def test_months_of_a_360_day_year_become_real_ones(calendar):
     xr.Dataset({"v": values}, {"T": time, **PLANE}).to_netcdf("m.nc")
     case = like("m.nc") | {"time": {"end": 0, "origin": date(2020, 1, 17), "unit": "days"}}
     assert parsim.load(case).maps[0].times == (15.5 - 16, 31 + 14.5 - 16)
+
+
+@pytest.mark.parametrize("says", [True, False])
+def test_axes_with_names_of_their_own_are_known_by_their_description(says):
+    rows = {"units": "meters_north"} if says else {}
+    columns = {"long_name": "Swiss easting"} if says else {}
+    axes = {"row": ("row", [1200500.0, 1201500], rows)}
+    axes["col"] = ("col", [2600500.0, 2601500, 2602500], columns)
+    xarray.Dataset({"m": (("row", "col"), [[1.0, 2, 3], [4, 5, 6]])}, axes).to_netcdf("m.nc")
+    case = {
+        "maps": {"m": {"file": "m.nc", "crs": "EPSG:2056"}},
+        "species": {"u": {"initial": "m"}},
+        "domain": {"like": "m"},
+        "time": {"end": 0},
+    }
+    if says:
+        assert parsim.simulate(case).u.values[0].tolist() == [[1, 4], [2, 5], [3, 6]]
+    else:
+        assert "which of its axes runs east" in " ".join(check_start(parsim.load(case)))

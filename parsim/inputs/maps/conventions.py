@@ -34,6 +34,7 @@ _AXES = (
     "z depth height level",
     "t time month day year date",
 )
+_DIRECTIONS = (r"easting|_east\b|\bx.coordinate", r"northing|_north\b|\by.coordinate")
 AXIS_NAMES = " ".join(_AXES).split()
 # Lengths in metres, by the beginnings of their names.
 _LENGTHS = {"km": 1e3, "kilomet": 1e3, "mi": 1609.344, "m": 1.0, "f": 0.3048, "cm": 0.01}
@@ -48,7 +49,12 @@ def axis_of(name: str, attributes: Attributes) -> int | None:
         for axis, names in enumerate(_AXES):
             if _spelling(clue) in names.split():
                 return axis
-    return None
+    # National grids name their axes freely, as in N and E, and say which is which in words.
+    said = " ".join(str(attributes.get(key, "")) for key in ("long_name", "units")).lower()
+    found = [k for k, words in enumerate(_DIRECTIONS) if re.search(words, said)]
+    if not found and "units" in attributes and name in ("E", "N"):
+        found = ["EN".index(name)]
+    return found[0] if len(found) == 1 else None
 
 
 def _spelling(clue: object) -> str:

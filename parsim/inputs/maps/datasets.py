@@ -299,5 +299,10 @@ def _raster(
     if not crs and len(order) > 1 and conventions.is_longitude(first.name, first.attributes):
         crs = place.DEGREES
     notes = tuple(filter(None, (_unevenness(dimensions[axis]) for axis in order)))
+    if 0 not in known and len(order) > 1 and (crs or spec.crs) and spec.orientation == "auto":
+        notes += (
+            f"does not say which of its axes runs east, so '{first.name}' is taken to. If that is "
+            "wrong, rename the two dimensions x and y.",
+        )
     units = str(first.attributes.get("units", ""))
     return replace(raster, extent=tuple(spans), crs=crs, units=units, notes=notes)

@@ -62,8 +62,8 @@ _OF_US_WEEKS = re.compile("mmwr|cdc")
 _HHMM = re.compile(
     rf"(?P<digits>[0-9]{{1,4}}) ?(?P<zone>{'|'.join(written_dates.ZONES)})?", re.IGNORECASE
 )
-# The US Geological Survey gives each row's zone in this column.
-_OF_ZONES = "tz_cd"
+# The US Geological Survey gives each row's zone in the first of these columns.
+_OF_ZONES = ("tz_cd", "tz", "timezone", "time zone", "time_zone")
 # Smaller numbers in a column of years count from the start of the run.
 _FIRST_CALENDAR_YEAR = 1000
 
@@ -336,7 +336,7 @@ def _written(
     if len(columns) == 1 and not is_timed and len(free) > 1 + keep_one:
         clocks = _clock_of(table, columns[0], free)
     has_clock = clocks or is_timed or ":" in table.rows[0][1][columns[0]]
-    zones = [k for k in free if has_clock and table.names[k].lower() == _OF_ZONES][:1]
+    zones = [k for k in free if has_clock and table.names[k].lower() in _OF_ZONES][:1]
     shifts = [*(_clocks(table, k) for k in clocks), *(_zone_shifts(table, k) for k in zones)]
     try:
         dates = [sum(each, date) for date, *each in zip(dates, *shifts, strict=True)]
