@@ -112,6 +112,11 @@ def test_what_follows_a_year_is_known_by_its_name(name, rows, dates):
     assert "could be a month, a week, a quarter" in refusal(unnamed)
 
 
+def test_the_year_of_a_week_is_no_count_of_days():
+    text = "MMWR Year,MMWR Week,rain\n2020,1,1\n2020,3,2\n"
+    assert rows_of(case_with(text)).tolist() == [[-3, 1], [11, 2]]
+
+
 def test_a_column_of_time_zones_takes_the_rows_to_utc():
     text = "date,time,Time zone,rain\n2019-12-31,19:00,EST,1\n2020-07-01,20:00,EDT,2\n"
     assert rows_of(case_with(text)).tolist() == [[0, 1], [183, 2]]

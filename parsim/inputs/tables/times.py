@@ -18,8 +18,9 @@ from parsim.inputs.tables import written_dates
 from parsim.inputs.tables.cells import TableError
 from parsim.inputs.tables.layout import Table, folded
 
+_WEEK_YEARS = tuple(f"{kind}{gap}year" for kind in ("mmwr", "epi", "iso") for gap in " _")
 _PARTS = {
-    "year": ("year", "yr", "yyyy", "yy", "jahr", "année", "año"),
+    "year": ("year", "yr", "yyyy", "yy", "jahr", "année", "año", *_WEEK_YEARS),
     "month": ("month", "mon", "mo", "mm", "mn", "monat", "mois", "mes"),
     "day": ("day", "dy", "dd", "tag", "jour", "día", "dia"),
     "yearday": ("doy", "yday", "jday", "day of year", "day_of_year", "julian day", "julian"),
