@@ -19,14 +19,13 @@ import numpy as np
 
 from parsim.array_types import Array
 from parsim.errors import ParsimError, RunError
-from parsim.expressions import symbols as sym
 from parsim.expressions.evaluate import evaluate
 from parsim.fitting.distributions import Distribution
-from parsim.fitting.formulas import PREDICTION, ColumnValue
+from parsim.fitting.formulas import PREDICTION
 from parsim.fitting.journal import Journal, JournalEntry, key_of
 from parsim.fitting.observations import Observations
 from parsim.fitting.predictor import Predictor
-from parsim.fitting.problem import FitProblem
+from parsim.fitting.problem import FitProblem, row_values
 
 # A run with wild parameters can fail in these ways. It is then counted, and stepped back from.
 _FAILURES = (ParsimError, ArithmeticError, np.linalg.LinAlgError)
@@ -96,8 +95,7 @@ class Likelihood:
             return sd.value(point[k])
         if (formula := self.problem.model.formulas[rows.name].shape) is None:
             return 1.0
-        columns = {ColumnValue(name): values for name, values in rows.columns.items()}
-        return evaluate(formula, known | columns | {sym.TIME: rows.times, PREDICTION: prediction})
+        return evaluate(formula, known | row_values(rows) | {PREDICTION: prediction})
 
     def distributions(self, point: Array) -> list[Distribution]:
         """Returns the distributions of each table's rows, and fills in any NaN of `point`."""

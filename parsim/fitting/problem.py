@@ -48,10 +48,10 @@ def _refuse_chance(case: Case) -> None:
             raise case.error(f"events.{number}.stop", "a fit must reach every row. Remove this.")
 
 
-def row_values(case: Case, rows: Observations) -> dict[Any, Any]:
-    """Returns what the key of a shape may read, apart from the prediction."""
+def row_values(rows: Observations) -> dict[Any, Any]:
+    """Returns the rows' columns and times by their symbols, for `sd`, `size` or `trials`."""
     columns = {ColumnValue(name): values for name, values in rows.columns.items()}
-    return {**case.parameter_values, **columns, sym.TIME: rows.times}
+    return {**columns, sym.TIME: rows.times}
 
 
 class FitProblem:
@@ -105,6 +105,9 @@ class FitProblem:
     def _symbol(self, parameter: FittedParameter) -> Any:
         return sym.parameter(list(self.case.parameters).index(parameter.name))
 
+    def _has_fitted_parameter(self, formula: Any) -> bool:
+        return formula.has(*(self._symbol(each) for each in self.parameters if not each.sd_of))
+
     def _refuse_moving_domain(self) -> None:
         """The same rows must count in every run, so the domain and the habitat must stay put."""
         domain = self.case.domain
@@ -126,13 +129,12 @@ class FitProblem:
     def _check_trials(self, rows: Observations) -> None:
         formula, trials = self.model.formulas[rows.name].shape, np.ones(rows.data.size)
         if formula is not None:
-            unknowns = (self._symbol(each) for each in self.parameters if not each.sd_of)
-            if formula.has(PREDICTION, *unknowns):
+            if formula.has(PREDICTION) or self._has_fitted_parameter(formula):
                 raise self.case.source.error(
                     ("observations", rows.name, "trials"),
                     "the number of trials must be known. Use a column or a fixed number.",
                 )
-            trials *= evaluate(formula, row_values(self.model.case, rows))
+            trials *= evaluate(formula, self.model.case.parameter_values | row_values(rows))
         if (is_faulty := ~(rows.data <= trials) | (trials % 1 != 0)).any():
             k = is_faulty.argmax()
             raise TableError(
@@ -144,7 +146,7 @@ class FitProblem:
         """Returns whether the sd or the size of a table is estimated."""
         if (shape := self.model.formulas[name].shape) is None:
             return any(each.sd_of == name for each in self.parameters)
-        return shape.has(*(self._symbol(each) for each in self.parameters if not each.sd_of))
+        return self._has_fitted_parameter(shape)
 
     @property
     def start(self) -> Array:
