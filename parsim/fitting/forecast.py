@@ -18,7 +18,8 @@ _ROWS_FOR_A_TIME = 20
 # The later rows' own mean is known only in hindsight. So a forecast of at least so many rows is
 # faulted against it only if its error is this many times as large.
 _ROWS_FOR_HINDSIGHT, _HINDSIGHT = 5, 2.0
-# The 95% bands are faulted if bands that hold this share would hold so few rows only this seldom.
+# The 95% bands get a warning if they hold significantly fewer than 85% of the later rows, by a
+# binomial test at the 1% level.
 _POOR_COVERAGE, _RARE = 0.85, 0.01
 
 
@@ -83,6 +84,7 @@ def score_forecast(predicted: Predicted, time: Time) -> ForecastScore | None:
 def forecast_warning(name: str, found: ForecastScore) -> str:
     """Returns the first way in which the forecast has failed, or an empty text."""
     no_better = f"the forecast does no better than the mean of the data: its {found.score} is"
+    against = f"{no_better} {found.error:.3g}, against"
     if poor := [each for each in found.by_time if each.error >= each.baseline > 0]:
         listed = ", and ".join(
             f"{each.error:.3g} against {each.baseline:.3g} at {each.date or f't = {each.time:g}'}"
@@ -90,12 +92,11 @@ def forecast_warning(name: str, found: ForecastScore) -> str:
         )
         fault = f"{no_better} {listed}{f', and {len(poor) - 3} more' if poor[3:] else ''}"
     elif found.error >= found.baseline:
-        fault = f"{no_better} {found.error:.3g}, against {found.baseline:.3g} for the fitted rows'"
+        fault = f"{against} {found.baseline:.3g} for the fitted rows' mean"
     elif found.rows >= _ROWS_FOR_HINDSIGHT and found.error > _HINDSIGHT * found.hindsight > 0:
-        fault = f"{no_better} {found.error:.3g}, against {found.hindsight:.3g} for the later rows'"
+        fault = f"{against} {found.hindsight:.3g} for the later rows' mean"
     elif special.bdtr(round(found.coverage * found.rows), found.rows, _POOR_COVERAGE) < _RARE:
         fault = f"the forecast's 95% bands hold only {found.coverage:.0%} of the later rows"
     else:
         return ""
-    mean = " mean" if fault.endswith("'") else ""
-    return f"observations.{name}: {fault}{mean}. Do not rely on this model to forecast."
+    return f"observations.{name}: {fault}. Do not rely on this model to forecast."
